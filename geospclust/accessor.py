@@ -1,0 +1,54 @@
+"""``gdf.spclust``."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+if TYPE_CHECKING:
+    from geospclust.estimator import SpatialClusterRegressor
+
+
+@pd.api.extensions.register_dataframe_accessor("spclust")
+class SpclustAccessor:
+    """Fit straight from a GeoDataFrame."""
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        self._frame = frame
+
+    def fit(
+        self,
+        target: str,
+        features: Sequence[str] | None = None,
+        *,
+        graph: Any = None,
+        boundary: Any = None,
+        offset: Any = None,
+        **settings: Any,
+    ) -> SpatialClusterRegressor:
+        """Fit a ``SpatialClusterRegressor``, made with ``settings``, to columns of this frame.
+
+        Without ``features`` every other column is a covariate, except identifiers,
+        coordinates and free text. A warning names any that are left out.
+        """
+        from geospclust.errors import InputError, suggest, warn
+        from geospclust.estimator import SpatialClusterRegressor
+        from geospclust.inputs.encoding import find_column
+        from geospclust.inputs.features import choose_features, explain
+        from geospclust.inputs.frames import split
+
+        model = SpatialClusterRegressor()
+        for name in settings.keys() - model.get_params().keys():
+            raise InputError(f"There is no setting {name!r}. {suggest(name, model.get_params())}")
+        table, geometry = split(self._frame, None)
+        taken = [str(find_column(table, target, "response"))]
+        if isinstance(offset, str):
+            taken.append(str(find_column(table, offset, "offset")))
+        chosen, left_out = choose_features(table, geometry, taken, features)
+        if left_out:
+            warn(f"Not used as covariates: {explain(left_out)}. Name your own with features=.")
+        return model.set_params(**settings).fit(
+            table[chosen + taken], taken[0], geometry=geometry, graph=graph, boundary=boundary, offset=offset
+        )

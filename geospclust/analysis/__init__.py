@@ -1,0 +1,1 @@
+"""Questions asked of a fitted model: residuals, effects and validation."""

@@ -1,0 +1,315 @@
+"""The scikit-learn estimator. It checks arguments, calls the stages and holds the result."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import NotFittedError
+from sklearn.metrics import r2_score
+
+from geospclust import fitting, lazy, prediction
+from geospclust.analysis.findings import Findings
+from geospclust.errors import collected_warnings, warn
+from geospclust.inputs import frames
+from geospclust.inputs.response import as_trained
+from geospclust.model.settings import EM, Annealed
+from geospclust.options import Options
+from geospclust.result import Result
+from geospclust.runtime import one_thread, progress_bar
+
+if TYPE_CHECKING:
+    import folium
+    from matplotlib.axes import Axes
+
+    from geospclust.analysis.moran import Moran
+    from geospclust.analysis.summary import Summary
+
+_ROUTED = {"geometry": True, "offset": True}
+
+
+class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
+    """Regression that finds its own regions: location picks a region, whose network predicts.
+
+    Parameters
+    ----------
+    n_regions : int, list of int or "auto"
+        The number of regions, or the candidates to choose from. "auto" tries 1 to 10.
+    selection : {"auto", "cv", "bic"}
+        How to choose: by our rule, or by one of the paper's two.
+    solver : {"em", "annealed"}, EM or Annealed
+        Our solver or the paper's, by name or with its settings.
+    spatial_penalty, balance_penalty : float
+        Weights of the gate's graph-smoothness and equal-shares penalties.
+    neighbors : int, {"queen", "rook"} or DistanceBand
+        The graph behind the smoothness penalty and Moran's I.
+    spatial_effect : bool
+        Add a smooth function of location, shared by all regions.
+    family : {"gaussian", "binomial", "poisson"}
+        For a continuous, yes/no or count response.
+    contiguous : bool
+        Make each region one connected piece. An island counts as joined to what is nearest.
+    min_region_size : int or float, optional
+        The fewest rows in a region, as a count or a share.
+    missing : {"warn", "raise"}
+        "warn" fills gaps in covariates and leaves rows with no response or location out of
+        the fit, and says so.
+    crs : optional
+        A projected CRS to measure distances in. By default one is chosen from the data.
+    random_state : int, optional
+        The same seed gives the same result, whatever ``n_jobs`` is.
+    n_jobs : int, optional
+        Candidates for the number of regions fitted at once, through joblib.
+    device : str
+        The PyTorch device. It must support double precision.
+    verbose : bool
+        Show a progress bar.
+
+    Examples
+    --------
+    >>> from geospclust.datasets import simulate
+    >>> rows = simulate("balanced-strong", 400, random_state=0).train
+    >>> X = rows[["x1", "x2", "x3", "x4", "x5", "geometry"]]
+    >>> SpatialClusterRegressor(random_state=0).fit(X, rows["y"]).n_regions_
+    2
+    """
+
+    __metadata_request__fit: ClassVar = _ROUTED | {"graph": True, "boundary": True}
+    __metadata_request__predict: ClassVar = _ROUTED
+    __metadata_request__score: ClassVar = _ROUTED
+
+    def __init__(
+        self,
+        n_regions: int | str | list[int] = "auto",
+        *,
+        selection: str = "auto",
+        solver: str | EM | Annealed = "em",
+        spatial_penalty: float = 0.08,
+        balance_penalty: float = 0.002,
+        neighbors: Any = 8,
+        spatial_effect: bool = False,
+        family: str = "gaussian",
+        contiguous: bool = False,
+        min_region_size: float | None = None,
+        missing: str = "warn",
+        crs: Any = None,
+        random_state: Any = None,
+        n_jobs: int | None = None,
+        device: Any = "cpu",
+        verbose: bool = False,
+    ) -> None:
+        self.n_regions = n_regions
+        self.selection = selection
+        self.solver = solver
+        self.spatial_penalty = spatial_penalty
+        self.balance_penalty = balance_penalty
+        self.neighbors = neighbors
+        self.spatial_effect = spatial_effect
+        self.family = family
+        self.contiguous = contiguous
+        self.min_region_size = min_region_size
+        self.missing = missing
+        self.crs = crs
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.device = device
+        self.verbose = verbose
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        geometry: Any = None,
+        graph: Any = None,
+        boundary: Any = None,
+        offset: Any = None,
+    ) -> Self:
+        """Find the regions and fit their experts.
+
+        Parameters
+        ----------
+        X : GeoDataFrame, or any table or array
+            The covariates.
+        y : Series, array or str
+            The response, or its column in ``X``. A Series is matched to ``X`` by index.
+        geometry : GeoSeries or array of shape (n, 2), optional
+            The locations, if ``X`` has none.
+        graph : libpysal Graph or W, optional
+            Used in place of ``neighbors``, and matched to ``X`` by id.
+        boundary : polygons, optional
+            The study area, to which the regions are clipped.
+        offset : Series, array or str, optional
+            A known term of the linear predictor: for counts, the log of the exposure.
+        """
+        options = Options.check(self.get_params(deep=False))
+        data = {"X": X, "y": y, "geometry": geometry, "boundary": boundary, "offset": offset}
+        with collected_warnings() as notes, one_thread(), progress_bar(self.verbose) as progress:
+            result = fitting.fit(options, data, graph, progress)
+        self._hold(replace(result, notes=notes))
+        for note in notes:
+            warn(note)
+        return self
+
+    def _hold(self, result: Result) -> None:
+        self._fitted = Findings(result)
+        self.labels_, self.selection_ = result.labels.copy(), result.selection.copy()
+        self.n_regions_ = result.predictor.n_regions
+        self.feature_names_in_ = np.array(result.predictor.encoder.given, dtype=object)
+        self.n_features_in_ = len(self.feature_names_in_)
+
+    @property
+    def _findings(self) -> Findings:
+        if not hasattr(self, "_fitted"):
+            raise NotFittedError("This model is not fitted yet. Call fit first.")
+        return self._fitted
+
+    def predict(self, X: Any, *, geometry: Any = None, offset: Any = None, soft: bool = False) -> Any:
+        """The mean response, from each row's own region or, if ``soft``, averaged over regions.
+
+        Returns an array, or a lazy Series for a dask-geopandas frame.
+        """
+        predictor = self._findings.result.predictor
+        if lazy.is_lazy(X):
+            return lazy.predict(predictor, X, geometry, offset, soft, self.missing)
+        return prediction.predict(predictor, X, geometry, offset, soft, self.missing).mean
+
+    def predict_interval(
+        self, X: Any, *, level: float = 0.9, geometry: Any = None, offset: Any = None
+    ) -> np.ndarray:
+        """Lower and upper bounds, ``(n, 2)``: for a new response, or a yes/no probability."""
+        predictor = self._findings.result.predictor
+        rows = prediction.read_rows(predictor, X, geometry, offset, self.missing)
+        return prediction.intervals(predictor, *rows, level)
+
+    def predict_region(self, where: Any) -> Any:
+        """The region of each place: an array, or a lazy Series for a dask-geopandas frame."""
+        predictor = self._findings.result.predictor
+        if lazy.is_lazy(where):
+            return lazy.predict_region(predictor, where, self.missing)
+        return prediction.assign(predictor, where, self.missing).labels
+
+    def predict_region_proba(self, where: Any) -> np.ndarray:
+        """The probability of each region at each place, ``(n, K)``."""
+        return prediction.assign(self._findings.result.predictor, where, self.missing).prob
+
+    def score(
+        self, X: Any, y: Any, sample_weight: Any = None, *, geometry: Any = None, offset: Any = None
+    ) -> float:
+        """R² of the predictions, over the rows that have a response and a location."""
+        series, _ = frames.column(y, frames.split(X, geometry)[0], "y")
+        observed = as_trained(series, self._findings.result.predictor.response)
+        predicted = self.predict(X, geometry=geometry, offset=offset)
+        known = np.isfinite(observed + predicted)
+        weight = None if sample_weight is None else np.asarray(sample_weight)[known]
+        return float(r2_score(observed[known], predicted[known], sample_weight=weight))
+
+    @property
+    def regions_(self) -> gpd.GeoDataFrame:
+        """One row a region, in the input's CRS."""
+        return self._findings.regions.copy()
+
+    @property
+    def observations_(self) -> gpd.GeoDataFrame:
+        """Each input row's region, probability, observed and fitted values and residual."""
+        return self._findings.observations()
+
+    @property
+    def moran_(self) -> Moran:
+        """Moran's I of the residuals: ``I``, ``expected``, ``z`` and a two-sided ``p_value``."""
+        return self._findings.moran
+
+    def diagnostics(self) -> pd.DataFrame:
+        """Size, in-sample errors and Moran's I, for each region and for ``"all"``."""
+        return self._findings.diagnostics.copy()
+
+    def local_moran(self, alpha: float = 0.05) -> gpd.GeoDataFrame:
+        """Hot and cold spots of the residuals, at a false discovery rate of ``alpha``."""
+        return self._findings.spots(alpha)
+
+    def sensitivities(self, level: float = 0.95) -> pd.DataFrame:
+        """Each covariate's average slope in each region. Bounds take the regions as given."""
+        from geospclust.analysis.effects import sensitivities
+
+        return sensitivities(self._findings.result, level)
+
+    def response_curves(self, feature: str, level: float = 0.95) -> pd.DataFrame:
+        """The mean along one covariate, the others at each region's medians.
+
+        Bounds take the regions as given.
+        """
+        from geospclust.analysis.effects import response_curves
+
+        return response_curves(self._findings.result, feature, level)
+
+    def summary(self) -> Summary:
+        """One screen on the regions, the fit and what to watch for."""
+        from geospclust.analysis.summary import summarise
+
+        return summarise(self._findings)
+
+    def plot(self, kind: str = "regions", *, feature: str | None = None, ax: Axes | None = None) -> Axes:
+        """Draw one static figure.
+
+        ``kind`` is "regions", "confidence", "residuals", "moran", "selection", "history",
+        "sensitivities", or "curves" with a ``feature``.
+        """
+        from geospclust.outputs.plots import plot
+
+        return plot(self._findings, kind, feature, ax)
+
+    def explore(
+        self,
+        m: folium.Map | None = None,
+        *,
+        title: str | None = None,
+        tiles: Any = None,
+        leaflet: str | Path | None = None,
+    ) -> folium.Map:
+        """An interactive map of the regions, residuals, confidence and hot spots.
+
+        Parameters
+        ----------
+        m : folium.Map, optional
+            A map to add the layers to.
+        tiles : optional
+            A basemap, as ``folium.TileLayer`` takes it. There is none by default.
+        leaflet : path, optional
+            A folder with ``leaflet.js`` and ``leaflet.css``, inlined so the map works offline.
+        """
+        from geospclust.outputs.webmap import explore
+
+        return explore(self._findings, m, title, tiles, leaflet)
+
+    def report(self, path: str | Path, *, title: str | None = None, leaflet: str | Path | None = None) -> None:
+        """Write one self-contained HTML page. With ``leaflet`` its map is interactive."""
+        from geospclust.outputs.report import write_report
+
+        write_report(self._findings, Path(path), title, leaflet)
+
+    def to_file(self, path: str | Path) -> None:
+        """Write the regions as .shp, .shp.zip, .gpkg, .geojson, .fgb or .parquet."""
+        from geospclust.outputs.gis import write_regions
+
+        write_regions(self._findings.regions, Path(path))
+
+    def save(self, path: str | Path) -> None:
+        """Write the model to one versioned file, which holds the training rows but no pickle."""
+        from geospclust.outputs.saved import save
+
+        save(self._findings.result, Path(path))
+
+
+def load(path: str | Path) -> SpatialClusterRegressor:
+    """Read a model that ``save`` wrote. It runs on the CPU."""
+    from geospclust.outputs.saved import read
+
+    result = read(Path(path))
+    model = SpatialClusterRegressor(**result.settings)
+    model._hold(result)
+    return model

@@ -1,0 +1,162 @@
+"""The stages of a fit, in order."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cache
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+import torch
+
+from geospclust.analysis.selection import Job, choose
+from geospclust.errors import counted, warn
+from geospclust.inputs.response import Response
+from geospclust.inputs.training import Rows, prepare
+from geospclust.model.em import Solution
+from geospclust.model.families import FAMILIES
+from geospclust.model.penalties import Penalties
+from geospclust.model.problem import Problem
+from geospclust.model.settle import settle
+from geospclust.options import Options
+from geospclust.prediction import in_chunks
+from geospclust.result import Predictor, Result
+from geospclust.runtime import Progress, portion
+from geospclust.spatial import graphs
+from geospclust.spatial.projection import Projection
+from geospclust.spatial.territory import Ground, Territory
+
+_FEWEST_ROWS = 3  # a region with fewer is as good as empty
+
+
+@cache
+def _versions() -> dict[str, str]:
+    names = ("geospclust", "torch", "numpy", "scipy", "scikit-learn", "geopandas", "shapely", "pyproj")
+    return {name: metadata.version(name) for name in names}
+
+
+def _neighbours(
+    rule: Any, graph: Any, rows: Rows, ground: Ground, points: np.ndarray, order: np.ndarray
+) -> graphs.Neighbours:
+    """The graph over the used rows, taken in ``order``."""
+    ids = rows.geometry.index[rows.used][order]
+    if graph is not None:
+        return graphs.from_libpysal(graph, ids)
+    tiles = ground.tiles if isinstance(rule, str) else None
+    if tiles is not None:
+        tiles = tiles[rows.used[ground.located]][order]
+    return graphs.build(rule, points[order], tiles, ids)
+
+
+def _problem(
+    options: Options,
+    response: Response,
+    x: np.ndarray,
+    s: np.ndarray,
+    y: np.ndarray,
+    offset: np.ndarray,
+    neighbours: graphs.Neighbours,
+) -> Problem:
+    arrays = (x, s, (y - response.centre) / response.scale, offset / response.scale)
+    x_, s_, y_, offset_ = (torch.as_tensor(a, device=options.device).contiguous() for a in arrays)
+    weights = options.given["spatial_penalty"], options.given["balance_penalty"]
+    penalties = Penalties.on_graph(neighbours.smoothing, *weights)
+    return Problem(x_, s_, y_, offset_, FAMILIES[response.family], penalties)
+
+
+def _without_empty_regions(solution: Solution, problem: Problem) -> Solution:
+    count = solution.gate.n_regions
+    sizes = solution.gate.log_prob(problem.s).argmax(0).bincount(minlength=count)
+    kept = (sizes >= _FEWEST_ROWS).nonzero()[:, 0]
+    if len(kept) < count:
+        warn(
+            f"Removed {counted(count - len(kept), 'region')} that ended up empty, leaving "
+            f"{len(kept)}. The data does not support {count}; try n_regions='auto'."
+        )
+    return solution.select(kept)
+
+
+def _divide(
+    options: Options, solution: Solution, ground: Ground, projection: Projection, fitted: np.ndarray
+) -> tuple[Solution, np.ndarray, Territory | None]:
+    """Label the located rows under the constraints, and number the regions by size.
+
+    ``fitted`` gives the position, among the located rows, of each of the solver's rows.
+    """
+    problem, count = solution.design.problem, solution.gate.n_regions
+
+    def gate(xy: np.ndarray) -> np.ndarray:
+        return solution.gate.log_prob(problem.s.new_tensor(projection.standard(xy))).cpu().numpy()
+
+    proposed, fit = gate(ground.xy).argmax(axis=0), np.zeros((count, len(ground.xy)))
+    fit[:, fitted] = solution.estimate.log_density(problem).cpu().numpy()
+    least = options.least_rows(len(proposed))
+    labels, territory = ground.divide(gate, proposed, fit, options.given["contiguous"], least)
+    if (labels != proposed).any():
+        solution = replace(solution, trained=None)
+    by_size = np.argsort(-np.bincount(labels, minlength=count), kind="stable")
+    renumber = np.argsort(by_size)
+    if territory is not None:
+        territory = replace(territory, labels=renumber[territory.labels])
+    return solution.select(torch.as_tensor(by_size, device=options.device)), renumber[labels], territory
+
+
+def _landmarks(s: np.ndarray) -> np.ndarray:
+    """One place from each occupied cell of a coarse grid."""
+    cells = np.floor(s * 10).astype(np.int64) @ (2**20) ** np.arange(s.shape[1])
+    return s[np.unique(cells, return_index=True)[1]]
+
+
+def fit(options: Options, data: dict[str, Any], graph: Any, progress: Progress) -> Result:
+    """Fit the model. ``data`` holds ``X``, ``y``, ``geometry``, ``boundary`` and ``offset``."""
+    given = options.given
+    progress("checking the input", 0)
+    rows, ground, encoder, response = prepare(**data, family=given["family"], missing=given["missing"])
+    used, among_located = np.flatnonzero(rows.used), np.flatnonzero(rows.used[ground.located])
+    xy, least = ground.xy[among_located], options.least_rows(len(ground.xy))
+    # One canonical order makes the answer independent of the order of the file.
+    order = np.lexsort((rows.observed[used], xy[:, 1], xy[:, 0]))
+    places = 1 + int(np.diff(xy[order], axis=0).any(axis=1).sum())
+    projection = Projection.learn(xy[order], ground.crs, given["crs"])
+    counts = options.counts(len(used), least, len(ground.xy), places)
+
+    progress("finding neighbours", 0.03)
+    neighbours = _neighbours(given["neighbors"], graph, rows, ground, projection.metres(xy), order)
+    y, offset, s = rows.observed[used[order]], rows.offset[used[order]], projection.standard(xy[order])
+    centre, scale = FAMILIES[response.family].standardisation(y - offset)
+    response = replace(response, centre=centre, scale=scale)
+    problem = _problem(options, response, encoder.encode(rows.raw[used[order]]), s, y, offset, neighbours)
+
+    job = Job(problem, options.solver, given["spatial_effect"], options.seed, given["n_jobs"])
+    automatic = options.candidates is None
+    selection, solution = choose(job, counts, given["selection"], least, automatic, portion(progress, 0.06, 0.8))
+    progress("fixing the borders", 0.8)
+    solution = _without_empty_regions(solution, problem)
+    solution, labels, territory = _divide(options, solution, ground, projection, among_located[order])
+    progress("fitting the final experts", 0.85)
+    own = torch.as_tensor(labels[among_located[order]], device=options.device)
+    network = settle(problem, solution, own, job.smooth, job.rng(0, 1))
+    del solution, problem, job
+
+    predictor = Predictor(response, encoder, projection, ground.canvas, network, territory, _landmarks(s))
+    progress("working out fitted values", 0.95)
+    every_xy = np.full((len(rows.used), 2), np.nan)
+    every_xy[ground.located] = ground.xy
+    found = in_chunks(predictor, every_xy, rows.raw, rows.offset)
+    back = np.argsort(order)
+    return Result(
+        predictor=predictor,
+        rows=rows,
+        boundary=ground.boundary,
+        labels=found.labels,
+        prob=found.prob.max(axis=1),
+        fitted=found.mean,
+        neighbours=neighbours.moran[back][:, back],
+        selection=selection,
+        settings=given,
+        seed=options.seed,
+        versions=_versions(),
+        notes=[],
+        source={},
+    )

@@ -1,0 +1,1 @@
+"""Tables and frames to clean arrays: reading, validation and encoding."""

@@ -1,0 +1,244 @@
+"""Covariates of any type to standardised columns, learned from the training rows alone.
+
+There are two steps. ``read`` gives one raw number for each covariate (its value, its date
+in days, or its category's position) and ``encode`` turns those into the model's columns.
+Effects are worked out between the two, so they come in the user's own units.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy.stats import skew
+
+from geospclust.errors import InputError, counted, listing, suggest, warn
+from geospclust.inputs import limits, text
+
+_SKEWED = 1.0
+_FLAGGED_GAPS = 5  # from this many gaps on, "is missing" becomes a column of its own
+_DUMMY_SCALE = 0.4  # fixed, so that a rare category is not blown up by its tiny variance
+
+
+@dataclass(frozen=True)
+class Numeric:
+    """A number or a date: fenced in, straightened if skewed, then standardised."""
+
+    name: str
+    is_date: bool
+    fill: float
+    flag_gaps: bool
+    low: float
+    high: float
+    origin: float
+    unit: float  # negative for a tail to the left
+    bend: float = 0.0  # the c of log(1 + c z); 0 leaves the shape alone
+    centre: float = 0.0
+    scale: float = 1.0
+
+    @classmethod
+    def learn(cls, name: str, values: np.ndarray, is_date: bool) -> Numeric:
+        known = values[np.isfinite(values)]
+        low, fill, high = np.quantile(known, [0.005, 0.5, 0.995], method="nearest").tolist()
+        if low == high:
+            low, high = float(known.min()), float(known.max())
+        span = high - low
+        flag = len(values) - len(known) >= _FLAGGED_GAPS
+        coding = cls(name, is_date, fill, flag, low - span / 4, high + span / 4, low, span)
+        sample = np.sort(known)[:: len(known) // 20_000 + 1]
+        distinct, lean = len(np.unique(sample)), skew(coding._shape(sample))
+        if distinct > 10 and abs(lean) > _SKEWED:
+            # Below its origin a logarithm is steep, so the near fence closes in.
+            near = {"low": low} if lean > 0 else {"high": high, "origin": high, "unit": -span}
+            options = [replace(coding, bend=3.0**power, **near) for power in range(1, 8)]  # type: ignore[arg-type]
+            leans = np.array([skew(option._shape(sample)) for option in options])
+            coding = options[int(np.argmax(leans < max(leans.min() + 0.1, 0.2)))]
+        shaped = coding._shape(known)
+        scale = _DUMMY_SCALE if distinct <= 2 else max(float(shaped.std()), 0.1 * np.ptp(shaped))
+        return replace(coding, centre=float(shaped.mean()), scale=float(scale))
+
+    @property
+    def width(self) -> int:
+        return 1 + self.flag_gaps
+
+    def _shape(self, values: np.ndarray) -> np.ndarray:
+        position = (values.clip(self.low, self.high) - self.origin) / self.unit
+        return np.log1p(self.bend * position) if self.bend else position
+
+    def read(self, column: pd.Series) -> np.ndarray:
+        values = _days(column, self.name) if self.is_date else text.require_numbers(column, self.name)
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def encode(self, raw: np.ndarray) -> np.ndarray:
+        gap = np.isnan(raw)
+        value = (self._shape(np.where(gap, self.fill, raw)) - self.centre) / self.scale
+        return np.column_stack([value, gap / _DUMMY_SCALE][: self.width])
+
+
+@dataclass(frozen=True)
+class Categorical:
+    """One column for each level, commonest first. An unknown level counts as the average."""
+
+    name: str
+    levels: list[str]
+    shares: list[float]
+
+    @classmethod
+    def learn(cls, name: str, column: pd.Series) -> Categorical:
+        labels = _labels(column)
+        counts = labels.value_counts().sort_index().sort_values(ascending=False, kind="stable")
+        return cls(name, counts.index.tolist(), (counts / counts.sum()).tolist())
+
+    @property
+    def width(self) -> int:
+        return len(self.levels) if len(self.levels) > 2 else 1
+
+    def read(self, column: pd.Series) -> np.ndarray:
+        labels = _labels(column)
+        codes = pd.Index(self.levels).get_indexer(labels).astype(float)
+        unknown = (codes < 0) & labels.notna().to_numpy()
+        if unknown.any():
+            # Another file may spell a level otherwise: "Brick" as "BRICK", "02134" as 2134.
+            loose = {_loosely(level): float(i) for i, level in reversed(list(enumerate(self.levels)))}
+            codes[unknown] = labels[unknown].map(lambda v: loose.get(_loosely(v), -1.0))
+            unseen = labels[unknown & (codes < 0)]
+            if len(unseen):
+                warn(
+                    f"{self.name!r} has categories not seen in training ({listing(unseen.unique())}) "
+                    f"in {counted(len(unseen), 'row')}. They are treated as an average category."
+                )
+        return np.where(labels.isna(), np.nan, codes)
+
+    def encode(self, raw: np.ndarray) -> np.ndarray:
+        dummies = (raw[:, None] == np.arange(self.width)) - np.array(self.shares[: self.width])
+        return dummies * (raw >= 0)[:, None] / _DUMMY_SCALE
+
+
+def _loosely(label: str) -> str:
+    label = label.casefold()
+    return str(text.TRUTH.get(label, {"1": True, "0": False}.get(label, label.lstrip("0"))))
+
+
+def _labels(column: pd.Series) -> pd.Series:
+    """Category values as text, so that 7, 7.0 and " 7" are one level."""
+    try:
+        codes, values = pd.factorize(column)
+    except TypeError:
+        raise InputError(
+            f"Column {column.name!r} holds lists or other compound values. Leave it out, or "
+            "split it into columns of single values."
+        ) from None
+    names = [str(int(v)) if isinstance(v, float) and v.is_integer() else str(v) for v in values]
+    clean = text.without_gaps(text.trimmed(pd.Series([*names, None], dtype=object)), words=True)
+    return clean.iloc[codes].set_axis(column.index)
+
+
+def _days(column: pd.Series, name: str) -> np.ndarray:
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.to_timestamp()
+    if column.isna().all():
+        return np.full(len(column), np.nan)
+    if column.dtype.kind != "M":
+        column = text.to_dates(text.without_gaps(text.trimmed(column)), name)
+        if column is None:
+            raise InputError(f"Column {name!r} held dates in training. Write it as YYYY-MM-DD.")
+    moments = pd.to_datetime(column, utc=True).dt.tz_localize(None).to_numpy("datetime64[ms]")
+    return (moments - np.datetime64(0, "ms")) / np.timedelta64(1, "D")
+
+
+def _interpreted(name: str, column: pd.Series) -> pd.Series:
+    """Text that is really numbers or dates becomes them; other text stays."""
+    if pd.api.types.infer_dtype(column) in ("integer", "floating", "mixed-integer-float", "decimal"):
+        return pd.to_numeric(column).astype(float)
+    values = text.without_gaps(text.trimmed(column))
+    present = values.dropna()
+    few = present.nunique() <= max(min(len(present) // 10, 100), 2)
+    if text.is_code(values) or (few and present.str.fullmatch(r"\d+").all()):
+        return column
+    parsed = text.to_numbers(values, name)
+    if parsed is None:
+        parsed = text.to_dates(values, name)
+    if parsed is None and not few and max(text.numeric(present, m).mean() for m in ".,") > 0.8:
+        text.require_numbers(column, name)
+    return column if parsed is None else parsed
+
+
+def _learn(name: str, column: pd.Series) -> Numeric | Categorical | None:
+    """The coding of one covariate, or None if it never varies."""
+    if text.is_text(column):
+        column = _interpreted(name, column)
+    is_date = column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype)
+    if is_date or column.dtype.kind in "iufc":
+        values = _days(column, name) if is_date else text.require_numbers(column, name)
+        known = values[np.isfinite(values)]
+        varies = len(known) and known.max() - known.min() > 1e-13 * np.abs(known).max()
+        return Numeric.learn(name, values, is_date) if varies else None
+    coding = Categorical.learn(name, column)
+    if len(coding.levels) > max(20, len(column) // 2):
+        raise InputError(
+            f"Column {name!r} has {len(coding.levels):,} different values in {len(column):,} rows, "
+            "like an identifier or free text. Leave it out of the covariates."
+        )
+    return coding if len(coding.levels) > 1 else None
+
+
+def _durations_as_days(table: pd.DataFrame) -> pd.DataFrame:
+    spans = {n: c / pd.Timedelta(days=1) for n, c in table.items() if c.dtype.kind == "m"}
+    return table.assign(**spans) if spans else table
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """The codings of the covariates that vary, and the names of all that were given."""
+
+    codings: list[Numeric | Categorical]
+    given: list[str]
+
+    @classmethod
+    def learn(cls, table: pd.DataFrame) -> Encoder:
+        learned = {str(n): _learn(str(n), c) for n, c in _durations_as_days(table).items()}
+        constant = [name for name, coding in learned.items() if coding is None]
+        if constant:
+            warn(f"Left out of the model because they never vary: {listing(constant, 20)}.")
+        codings = [coding for coding in learned.values() if coding is not None]
+        limits.check_columns({coding.name: coding.width for coding in codings})
+        return cls(codings, list(learned))
+
+    @property
+    def names(self) -> list[str]:
+        return [coding.name for coding in self.codings]
+
+    def read(self, table: pd.DataFrame, missing: str = "warn") -> np.ndarray:
+        """Raw values, ``(n, covariates)``: NaN for a gap and -1 for an unseen category."""
+        table = _durations_as_days(table)
+        raw = np.empty((len(table), len(self.codings)), order="F")
+        for j, coding in enumerate(self.codings):
+            raw[:, j] = coding.read(table[find_column(table, coding.name, "covariate")])
+        gaps = np.isnan(raw)
+        if gaps.any():
+            counts = [f"{n!r} ({c:,})" for n, c in zip(self.names, gaps.sum(0), strict=True) if c]
+            found = (
+                f"Missing or infinite values in {', '.join(counts)}; "
+                f"rows {listing(table.index[gaps.any(axis=1)])}."
+            )
+            if missing == "raise":
+                raise InputError(f"{found} Fill them, or pass missing='warn' to have them filled.")
+            warn(f"{found} They are filled with the training median, or the average category.")
+        return raw
+
+    def encode(self, raw: np.ndarray) -> np.ndarray:
+        """The model's columns, ``(n, p)``. With no covariates, one column of zeros."""
+        blocks = [coding.encode(raw[:, j]) for j, coding in enumerate(self.codings)]
+        return np.hstack(blocks) if blocks else np.zeros((len(raw), 1))
+
+
+def find_column(table: pd.DataFrame, name: object, role: str) -> object:
+    """The column of this name, forgiving letter case and stray spaces."""
+    if name in table.columns:
+        return name
+    wanted = str(name).strip().casefold()
+    matches = [c for c in table.columns if str(c).strip().casefold() == wanted]
+    if len(matches) == 1:
+        return matches[0]
+    raise InputError(f"There is no column {name!r} for the {role}. {suggest(name, table.columns)}")

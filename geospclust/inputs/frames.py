@@ -1,0 +1,133 @@
+"""The arguments of ``fit`` and ``predict``, lined up row by row and never paired blindly."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+from pyproj import CRS
+from scipy import sparse
+
+from geospclust.errors import InputError, listing, warn
+from geospclust.inputs.encoding import find_column
+from geospclust.spatial import places
+from geospclust.spatial.projection import on_earth
+
+_LABELLED = (pd.Series, pd.DataFrame)
+
+
+def aligned(values: Any, index: pd.Index, role: str) -> Any:
+    """Match ``values`` to the rows: by label if it has labels, else by position."""
+    if not isinstance(values, _LABELLED):
+        if len(values) != len(index):
+            raise InputError(f"{role} has {len(values):,} rows but X has {len(index):,}.")
+        return values
+    if values.index.equals(index):
+        return values
+    if not (values.index.is_unique and index.is_unique and index.isin(values.index).all()):
+        raise InputError(
+            f"{role} and X have different indexes ({listing(values.index, 3)} against "
+            f"{listing(index, 3)}), so their rows cannot be matched. Give them the same index, or "
+            f"pass {role}.to_numpy() if the rows are already in the same order."
+        )
+    return values.loc[index]
+
+
+def as_geometry(where: Any) -> gpd.GeoSeries:
+    """A GeoSeries from a frame, shapes, or an n x 2 array. Only the first two carry a CRS."""
+    if isinstance(where, gpd.GeoDataFrame):
+        if where.active_geometry_name not in where.columns:
+            raise InputError("The frame has no active geometry. Call set_geometry(...) first.")
+        return where.geometry
+    if isinstance(where, gpd.GeoSeries | gpd.array.GeometryArray):
+        return gpd.GeoSeries(where)
+    index = where.index if isinstance(where, _LABELLED) else None
+    try:
+        array = np.asarray(where)
+        if array.ndim == 1 and array.dtype == object:
+            return gpd.GeoSeries(array, index=index)
+        if array.ndim == 2 and array.shape[1] == 2:
+            return gpd.GeoSeries(shapely.points(array.astype(float)), index=index)
+    except (TypeError, ValueError):
+        pass
+    raise InputError("Locations must be a GeoDataFrame, a GeoSeries or an n x 2 array of x and y.")
+
+
+def split(X: Any, geometry: Any) -> tuple[pd.DataFrame, gpd.GeoSeries]:
+    """The table without any geometry, and the geometry, on one index."""
+    if sparse.issparse(X):
+        X = X.toarray()
+    if not isinstance(X, _LABELLED) and np.ndim(X) != 2:
+        raise InputError("X must be a table: a GeoDataFrame, a DataFrame or a 2-D array.")
+    table = pd.DataFrame(X)
+    shapes = [name for name, dtype in table.dtypes.items() if dtype.name == "geometry"]
+    if geometry is None:
+        if not isinstance(X, gpd.GeoDataFrame) and len(shapes) != 1:
+            raise InputError(
+                "X has no geometry. Pass a GeoDataFrame (keep its geometry column when you select "
+                "covariates), or give the locations as geometry=."
+            )
+        geometry = X if isinstance(X, gpd.GeoDataFrame) else table[shapes[0]]
+    located = as_geometry(geometry)
+    if not isinstance(geometry, _LABELLED):
+        located = gpd.GeoSeries(aligned(located.array, table.index, "geometry"), table.index)
+    elif isinstance(X, _LABELLED):
+        located = aligned(located, table.index, "geometry")
+    else:
+        aligned(located.array, table.index, "geometry")
+        table = table.set_axis(located.index)
+    table = table.drop(columns=shapes).rename(columns=str)
+    if not table.columns.is_unique:
+        repeated = table.columns[table.columns.duplicated()].unique()
+        raise InputError(f"Column names repeat: {listing(repeated)}. Rename or drop the copies.")
+    return table, located
+
+
+def column(values: Any, table: pd.DataFrame, role: str) -> tuple[pd.Series, pd.DataFrame]:
+    """A per-row argument as a Series, and the table without it if it named a column."""
+    if isinstance(values, str):
+        name = find_column(table, values, role)
+        return table[name], table.drop(columns=[name])
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    if not isinstance(values, pd.Series):
+        values = np.asarray(values)
+        values = values[:, 0] if values.shape[1:] == (1,) else values
+        if values.ndim != 1:
+            raise InputError(f"{role} must be one value a row, or the name of a column of X.")
+    values = aligned(values, table.index, role)
+    return values if isinstance(values, pd.Series) else pd.Series(values, table.index), table
+
+
+def in_crs(geometry: gpd.GeoSeries, crs: CRS | None, role: str, given: Any) -> gpd.GeoSeries:
+    """Convert to the model's CRS. Coordinates with no CRS are taken to be in it already."""
+    if geometry.crs == crs:
+        return geometry
+    if geometry.crs is None:
+        if on_earth(crs) and isinstance(given, gpd.GeoSeries | gpd.GeoDataFrame):
+            warn(f"{role} has no CRS, so it is taken to be in that of the training data.")
+        return geometry.set_crs(crs)
+    if on_earth(crs) and on_earth(geometry.crs):
+        if geometry.crs.is_geographic:
+            places.check_range(places.anchors(places.cleaned(geometry)), geometry.crs, geometry.index)
+        return geometry.to_crs(crs)
+    if on_earth(crs) or on_earth(geometry.crs):
+        raise InputError(
+            f"{role} is in {geometry.crs.name}, which cannot be converted to the training data's "
+            f"coordinates ({'no CRS' if crs is None else crs.name}). Give both a real CRS, or neither."
+        )
+    return geometry.set_crs(crs, allow_override=True)
+
+
+def study_boundary(boundary: Any, crs: CRS | None) -> shapely.Geometry | None:
+    """The user's study area as one valid geometry in the data's CRS."""
+    if boundary is None:
+        return None
+    shapes = as_geometry([boundary] if isinstance(boundary, shapely.Geometry) else boundary)
+    area = places.polygonal(shapely.union_all(places.cleaned(in_crs(shapes, crs, "boundary", boundary))))
+    if area.is_empty:
+        raise InputError("boundary holds no polygon. Pass the study area as polygons.")
+    return area

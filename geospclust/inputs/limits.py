@@ -1,0 +1,38 @@
+"""Limits on the size of a job, checked before any long work."""
+
+from __future__ import annotations
+
+from geospclust.errors import InputError, counted
+
+MOST_ROWS = 20_000_000
+MOST_COLUMNS = 1000
+MOST_REGIONS = 50
+ROWS_PER_REGION = 10
+
+
+def check_rows(n: int) -> None:
+    if n > MOST_ROWS:
+        raise InputError(
+            f"{n:,} rows are more than the limit of {MOST_ROWS:,}. Fit on a random sample; "
+            "predict has no limit."
+        )
+
+
+def check_columns(widths: dict[str, int]) -> None:
+    total = sum(widths.values())
+    if total > MOST_COLUMNS:
+        widest = max(widths, key=widths.__getitem__)
+        raise InputError(
+            f"The covariates encode to {total:,} columns, over the limit of {MOST_COLUMNS:,}; "
+            f"{widest!r} takes {widths[widest]:,}. Use fewer covariates or merge rare categories."
+        )
+
+
+def check_regions(count: int, n: int) -> None:
+    if count > MOST_REGIONS:
+        raise InputError(f"{count} regions are more than the limit of {MOST_REGIONS}. Ask for fewer.")
+    if n < ROWS_PER_REGION * count:
+        raise InputError(
+            f"Too few rows: {counted(n, 'usable row')} for {counted(count, 'region')}, and each "
+            f"region needs at least {ROWS_PER_REGION}. Ask for fewer regions or add rows."
+        )

@@ -1,0 +1,103 @@
+"""The response and the offset, checked against the family."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from geospclust.errors import InputError, counted, listing
+from geospclust.inputs import text
+
+_POSITIVE = ("true", "yes", "y", "t", "present", "presence", "positive", "case", "success")
+
+
+@dataclass(frozen=True)
+class Response:
+    """What is known of the response.
+
+    Attributes
+    ----------
+    classes : list of str
+        For a yes/no response, the values that count as 0 and as 1.
+    offset : str or None
+        None if there is no offset; else the column it came from, or ``""``.
+    centre, scale : float
+        The model sees ``(y - centre) / scale``.
+    """
+
+    name: str
+    family: str
+    classes: list[str]
+    offset: str | None = None
+    centre: float = 0.0
+    scale: float = 1.0
+
+
+def finite(column: pd.Series, name: str) -> np.ndarray:
+    """Numbers, with NaN for gaps and infinities."""
+    values = text.require_numbers(column, name)
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def _two_valued(column: pd.Series, name: str) -> tuple[np.ndarray, list[str]]:
+    if column.dtype.kind in "iuf":
+        labels = pd.Series(finite(column, name), column.index)
+    else:
+        labels = text.without_gaps(text.trimmed(column), words=True).str.casefold()
+    counts = labels.value_counts()
+    if len(counts) > 2:
+        odd = labels.isin(counts.index[2:]).to_numpy()
+        raise InputError(
+            f"family='binomial' needs two values, but besides {listing(counts.index[:2])} {name!r} "
+            f"has {listing(counts.index[2:])} in {counted(int(odd.sum()), 'row')} "
+            f"({listing(column.index[odd])}). Recode them, or choose another family."
+        )
+    classes = sorted(counts.index, key=lambda value: (value in _POSITIVE, value))
+    codes = pd.Index(classes).get_indexer(labels)
+    return np.where(codes < 0, np.nan, codes), [str(c).removesuffix(".0") for c in classes]
+
+
+def read_response(column: pd.Series, family: str) -> tuple[np.ndarray, Response]:
+    """The response as floats, with NaN for gaps."""
+    name = "y" if column.name is None else str(column.name)
+    if family == "binomial":
+        values, classes = _two_valued(column, name)
+        return values, Response(name, family, classes)
+    if text.is_text(column) and column.nunique() == 2 and not text.decimal_marks(text.trimmed(column)):
+        raise InputError(f"{name!r} is two-valued text, not numbers. Use family='binomial'.")
+    values = finite(column, name)
+    odd = (values < 0) | (np.abs(values - values.round()) > 1e-9)
+    if family == "poisson" and odd.any():
+        raise InputError(
+            f"family='poisson' needs whole numbers from 0 up, but {name!r} has "
+            f"{listing(np.unique(values[odd]))} in {counted(int(odd.sum()), 'row')} "
+            f"({listing(column.index[odd])}). For a rate, pass the count as the response and the "
+            "log of the exposure as the offset."
+        )
+    return values, Response(name, family, [])
+
+
+def logarithm(column: pd.Series, flag: str) -> pd.Series:
+    """The natural log of a column that ``flag`` needs to be positive."""
+    values = finite(column, str(column.name))
+    odd = values <= 0
+    if odd.any():
+        raise InputError(
+            f"{flag} needs positive values, but {column.name!r} is zero or negative in "
+            f"{counted(int(odd.sum()), 'row')} ({listing(column.index[odd])}). Correct those values "
+            f"or leave them empty, or drop {flag}."
+        )
+    return pd.Series(np.log(values), column.index, name=f"log({column.name})")
+
+
+def as_trained(column: pd.Series, response: Response) -> np.ndarray:
+    """New values of the response, coded as the training values were."""
+    if not response.classes:
+        return finite(column, response.name)
+    values, classes = _two_valued(column, response.name)
+    codes = [response.classes.index(c) if c in response.classes else None for c in classes]
+    if None in codes:
+        raise InputError(f"The response has {listing(classes)}, not {listing(response.classes)}.")
+    return np.array([*codes, np.nan])[np.nan_to_num(values, nan=-1).astype(int)]

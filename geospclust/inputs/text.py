@@ -1,0 +1,150 @@
+"""Numbers and dates as people type them. Nothing ambiguous is guessed in silence."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from geospclust.errors import InputError, listing
+
+MISSING = frozenset(
+    {"", "na", "n/a", "n.a.", "nan", "null", "none", "nil", "missing", "<na>", "nat", "<null>"}
+    | {"-", "--", "–", "—", ".", "?", "#n/a", "#value!", "#div/0!", "#num!", "#ref!", "\\n"}
+)
+# In a column of words these may be real values, as for a house with no garage.
+_WORDS_TOO = frozenset({"none", "nil"})
+TRUTH = {"true": True, "false": False, "yes": True, "no": False, "y": True, "n": False}
+
+_GAPS = "[ '’\u00a0\u202f\u2009]"
+_PLAIN = r"[+-]?(?:(?:\d+(?:{d}\d*)?|{d}\d+)(?:[eE][+-]?\d+)?|[iI]nf(?:inity)?|INF)"
+_GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:(?:{g}\d{{2}})*(?:{g}\d{{3}})+)(?:{d}\d*)?"
+_NUMBER = {
+    mark: _PLAIN.format(d=d) + "|" + _GROUPED.format(d=d, g=f"(?:{g}|{_GAPS})")
+    for mark, d, g in ((".", r"\.", ","), (",", ",", r"\."))
+}
+_DECORATION = "^[$€£¥] ?|[ \u00a0]?[$€£¥%]$"
+_TIME = r"(?:[ T,]+\d{1,2}:\d{2}(?::\d{2}(?:\.\d+)?)? ?(?:[AaPp][Mm])?)?"
+_ISO = r"\d{4}-\d{2}-\d{2}(?:[ T]\d{2}:\d{2}.*)?|\d{8}T\d{4,6}Z?"
+_YEAR_FIRST = r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}" + _TIME
+_YEAR_LAST = r"\d{1,2}[-/.]\d{1,2}[-/.](?:\d{4}|\d{2})" + _TIME
+_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_NAMED = rf"(?:\d{{1,2}}[ -]{_MONTH}[ -]|{_MONTH} \d{{1,2}},? )(?:\d{{4}}|\d{{2}})" + _TIME
+
+
+def is_text(column: pd.Series) -> bool:
+    """Whether a column holds strings or other Python objects."""
+    return column.dtype == object or isinstance(column.dtype, pd.StringDtype)
+
+
+def trimmed(column: pd.Series) -> pd.Series:
+    """The column as text with no surrounding spaces."""
+    return column.astype("string").str.strip()
+
+
+def without_gaps(text: pd.Series, words: bool = False) -> pd.Series:
+    """Blank the usual spellings of "missing". Among ``words``, those that may be meant stay."""
+    gap = text.str.lower().isin(MISSING - _WORDS_TOO if words else MISSING)
+    others = text[~gap].dropna()
+    if words and len(others) and others.str.fullmatch("[A-Z]{2}").all():
+        gap &= (text != "NA").fillna(True)  # among two-letter codes it is Namibia
+    return text.mask(gap)
+
+
+def _bare(text: pd.Series) -> pd.Series:
+    """Without currency or per cent signs, and with every kind of negative as a hyphen."""
+    text = text.str.replace("−", "-").str.replace(r"^\((.*)\)$", r"-\1", regex=True)
+    return text.str.replace("^-[$€£¥]", "-", regex=True).str.replace(_DECORATION, "", regex=True)
+
+
+def numeric(text: pd.Series, mark: str) -> pd.Series:
+    """Which values are numbers when ``mark`` is the decimal mark."""
+    return _bare(text).str.fullmatch(_NUMBER[mark]).fillna(False).astype(bool)
+
+
+def decimal_marks(text: pd.Series) -> list[str]:
+    """The decimal marks under which every value is a number."""
+    present = text.dropna()
+    return [m for m in ".," if numeric(present.iloc[:50], m).all() and numeric(present, m).all()]
+
+
+def is_code(text: pd.Series) -> bool:
+    """Whether digits would not survive as a number: ``02134``, or a 19-digit parcel id."""
+    present = text.dropna()
+    if not present.iloc[:50].str.fullmatch(r"\d+").all():
+        return False
+    return bool(present.str.fullmatch(r"0\d+|\d{16,}").any())
+
+
+def to_numbers(text: pd.Series, name: object, decimal: str | None = None) -> pd.Series | None:
+    """Parse a column of numbers, or return None if it is not one.
+
+    ``decimal`` settles a column such as ``1,234`` that reads either way.
+    """
+    marks = decimal_marks(text)
+    if not marks:
+        return None
+    if len(marks) == 2 and decimal is None:
+        either = text[text.str.contains(",").fillna(False)]
+        if len(either):
+            raise InputError(
+                f"In column {name!r}, {either.iloc[0]!r} may have a decimal comma or a thousands "
+                "separator. Say which with decimal=',' or '.' in read_table (--decimal)."
+            )
+    mark = decimal if decimal in marks else marks[0]
+    digits = _bare(text).str.replace(f"{_GAPS}|[{',' if mark == '.' else '.'}]", "", regex=True)
+    digits = digits.str.replace(",", ".")
+    values = digits.fillna("nan").to_numpy(dtype=object).astype(float)
+    whole = digits.str.fullmatch(r"[+-]?\d{1,15}").fillna(False).all()
+    return pd.Series(values.astype(np.int64) if whole else values, text.index)
+
+
+def require_numbers(column: pd.Series, name: object) -> np.ndarray:
+    """A column that must be numeric, as floats with NaN for gaps."""
+    if is_text(column) or isinstance(column.dtype, pd.CategoricalDtype):
+        text = without_gaps(trimmed(column))
+        parsed = to_numbers(text, name)
+        if parsed is None:
+            present = text.dropna()
+            odd = min((present[~numeric(present, mark)] for mark in ".,"), key=len)
+            raise InputError(
+                f"Column {name!r} must hold numbers, but has {listing(odd.unique())} "
+                f"(rows {listing(odd.index)}). Correct those values or leave them empty."
+            )
+        column = parsed
+    if column.dtype.kind not in "biuf":
+        raise InputError(f"Column {name!r} must hold numbers, not {column.dtype}. Convert it first.")
+    return column.to_numpy(dtype=float, na_value=np.nan)
+
+
+def to_dates(text: pd.Series, name: object, dayfirst: bool | None = None) -> pd.Series | None:
+    """Parse a column of dates, or return None if it is not one."""
+    present = text.dropna()
+    anything = "|".join((_ISO, _YEAR_FIRST, _YEAR_LAST, _NAMED))
+    if not len(present) or not all(re.fullmatch(anything, v) for v in present.iloc[:20]):
+        return None
+    distinct = pd.Series(present.unique(), dtype="string")
+    if not distinct.str.fullmatch(anything).all():
+        return None
+    year_last = distinct.str.fullmatch(_YEAR_LAST).astype(bool)
+    first, second = distinct[year_last].str.extract(r"^(\d+)\D(\d+)").astype(int).to_numpy().T
+    if (first > 12).any() != (second > 12).any():
+        dayfirst = bool((first > 12).any())
+    elif (first > 12).any():
+        return None
+    elif dayfirst is None and (first != second).any():
+        raise InputError(
+            f"In column {name!r}, {distinct[year_last][first != second].iloc[0]!r} may have the "
+            "day or the month first. Say which with dayfirst= in read_table (--date-order), or "
+            "write dates as YYYY-MM-DD."
+        )
+    parts = [
+        pd.to_datetime(distinct[rows], format="mixed", dayfirst=order, utc=True, errors="coerce")
+        for rows, order in ((year_last, bool(dayfirst)), (~year_last, False))
+        if rows.any()
+    ]
+    dates = pd.concat(parts).sort_index().dt.tz_localize(None)
+    if dates.isna().any():
+        return None
+    return text.map(pd.Series(dates.to_numpy(), distinct)).astype(dates.dtype)

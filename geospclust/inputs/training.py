@@ -1,0 +1,101 @@
+"""Everything that ``fit`` is given, checked and turned into arrays before any long work."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+
+from geospclust.errors import InputError, counted, listing, warn
+from geospclust.inputs import frames, limits
+from geospclust.inputs.encoding import Encoder
+from geospclust.inputs.response import Response, finite, read_response
+from geospclust.spatial.territory import Ground
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The input's rows, all of them and in their order.
+
+    Attributes
+    ----------
+    raw : ndarray, (n, covariates)
+        As ``Encoder.read`` gives them.
+    used : ndarray of bool
+        Which rows have a response, an offset and a place, and so take part in the fit.
+    """
+
+    geometry: gpd.GeoSeries
+    raw: np.ndarray
+    observed: np.ndarray
+    offset: np.ndarray
+    used: np.ndarray
+
+
+def read_offset(offset: Any, table: pd.DataFrame) -> tuple[np.ndarray, pd.DataFrame]:
+    """The offset of every row, and the table without it. One number stands for all rows."""
+    if offset is None or isinstance(offset, int | float):
+        return np.full(len(table), float(offset or 0)), table
+    values, table = frames.column(offset, table, "offset")
+    return finite(values, "offset"), table
+
+
+def _usable(lacks: dict[str, np.ndarray], index: pd.Index, missing: str) -> np.ndarray:
+    for what, gap in lacks.items():
+        if gap.any():
+            found = f"No usable {what} in {counted(int(gap.sum()), 'row')} ({listing(index[gap])})."
+            if missing == "raise":
+                raise InputError(f"{found} Remove them, or pass missing='warn' to fit without them.")
+            warn(f"{found} They are left out of the fit, and kept in the results.")
+    return ~np.any(list(lacks.values()), axis=0)
+
+
+def _check_boundary(ground: Ground, index: pd.Index) -> None:
+    outside = ~shapely.intersects_xy(ground.area, *ground.canvas.place(ground.xy).T)
+    if outside.all():
+        raise InputError("No row lies inside boundary. Check that it has the right CRS.")
+    if outside.any():
+        warn(
+            f"boundary leaves out {counted(int(outside.sum()), 'row')} "
+            f"({listing(index[ground.located][outside])}). They are fitted and labelled, but no "
+            "region polygon covers them."
+        )
+
+
+def prepare(
+    X: Any, y: Any, geometry: Any, boundary: Any, offset: Any, family: str, missing: str
+) -> tuple[Rows, Ground, Encoder, Response]:
+    """Check and convert the arguments of ``fit``."""
+    table, shapes = frames.split(X, geometry)
+    limits.check_rows(len(table))
+    if y is None:
+        raise InputError("y is required: a Series, an array, or the name of a column of X.")
+    series, table = frames.column(y, table, "y")
+    if series.name in table.columns and table[series.name].equals(series):
+        raise InputError(
+            f"The response {series.name!r} is also among the covariates. Drop it from X, or pass "
+            f"its name: fit(X, {series.name!r})."
+        )
+    observed, response = read_response(series, family)
+    offsets, table = read_offset(offset, table)
+    if offset is not None:
+        response = replace(response, offset=offset if isinstance(offset, str) else "")
+    if shapes.crs is None and (geometry is None or isinstance(geometry, gpd.GeoSeries)):
+        warn(
+            "The data has no CRS, so its coordinates are treated as planar. If they are longitude "
+            "and latitude, declare that with set_crs(4326) (--crs EPSG:4326)."
+        )
+    ground = Ground(shapes, frames.study_boundary(boundary, shapes.crs))
+    lacks = {"response": np.isnan(observed), "offset": np.isnan(offsets), "location": ~ground.located}
+    used = _usable(lacks, table.index, missing)
+    limits.check_regions(1, int(used.sum()))
+    if np.ptp(observed[used]) == 0:
+        raise InputError(f"The response {response.name!r} has one value in every row. Choose another.")
+    if boundary is not None:
+        _check_boundary(ground, table.index)
+    encoder = Encoder.learn(table if used.all() else table[used])
+    return Rows(shapes.copy(), encoder.read(table, missing), observed, offsets, used), ground, encoder, response

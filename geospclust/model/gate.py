@@ -1,0 +1,86 @@
+"""The gate: an average of small networks from location to region probabilities."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from geospclust.model.problem import normal
+
+_CHUNK = 4096
+
+
+def lift(s: Tensor) -> Tensor:
+    """Stack 1, the coordinates and the squared radius, as ``(d + 2, n)``.
+
+    With the squared radius a hidden unit can cut along a circle as well as a line, so an
+    enclave costs one unit.
+    """
+    ones = s.new_ones(len(s), 1)
+    return torch.cat([ones, s, s.square().sum(1, keepdim=True) / 2 - 1], dim=1).T.contiguous()
+
+
+@dataclass(frozen=True)
+class Gate:
+    """``M`` networks with one hidden layer, in single precision.
+
+    Attributes
+    ----------
+    inner : Tensor, (M, H, d + 2)
+        Weights on the lifted location.
+    outer : Tensor, (M, K, H + 1)
+        Output weights; the last is the bias.
+    activation : {"tanh", "relu"}
+    """
+
+    inner: Tensor
+    outer: Tensor
+    activation: str = "tanh"
+
+    @classmethod
+    def random(
+        cls, s: Tensor, n_regions: int, members: int, width: int, rng: np.random.Generator
+    ) -> Gate:
+        """Start with straight cuts, each through one of the locations."""
+        like = s[:1].float()
+        slope = 0.7 * normal(rng, like, members, width, s.shape[1])
+        through = s[rng.integers(len(s), size=(members, width)).tolist(), :].float()
+        bias = -(slope * through).sum(-1, keepdim=True)
+        inner = torch.cat([bias, slope, torch.zeros_like(bias)], dim=-1)
+        return cls(inner, 0.1 * normal(rng, like, members, n_regions, width + 1))
+
+    @property
+    def n_regions(self) -> int:
+        return self.outer.shape[1]
+
+    def logits(self, lifted: Tensor) -> Tensor:
+        """Each member's scores, ``(M, K, n)``."""
+        hidden = getattr(torch, self.activation)(self.inner @ lifted)
+        return torch.baddbmm(self.outer[..., -1:], self.outer[..., :-1], hidden)
+
+    def log_prob(self, s: Tensor) -> Tensor:
+        """Log of the members' mean probabilities, ``(K, n)``.
+
+        Double precision keeps a place's region the same whichever rows come with it.
+        """
+        exact = replace(self, inner=self.inner.double(), outer=self.outer.double())
+        parts = [exact.logits(lift(part)).log_softmax(1).logsumexp(0) for part in s.split(_CHUNK)]
+        return torch.cat(parts, dim=1) - np.log(len(self.inner))
+
+    def select(self, regions: Tensor) -> Gate:
+        """Keep these regions, in this order."""
+        return replace(self, outer=self.outer[:, regions])
+
+    def flatten(self) -> Tensor:
+        """Each member's weights as one row."""
+        return torch.cat([self.inner.flatten(1), self.outer.flatten(1)], dim=1)
+
+    def unflatten(self, flat: Tensor) -> Gate:
+        """A gate of this shape with other weights."""
+        inner, outer = flat.split([self.inner[0].numel(), self.outer[0].numel()], dim=1)
+        return replace(
+            self, inner=inner.reshape(self.inner.shape), outer=outer.reshape(self.outer.shape)
+        )

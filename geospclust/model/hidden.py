@@ -1,0 +1,126 @@
+"""The hidden layer that the experts read their covariates through.
+
+It holds a constant, a linear skip, and three kinds of unit: curves of one covariate,
+products of two, and dense units of all of them. Each kind grows no faster than linearly,
+which is what keeps extrapolation tame.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+HINGES = 16
+SHAPES = 7
+# Kinds of column. Columns of one kind share a typical prior variance.
+CONSTANT, LINEAR, BROAD, FINE, PRODUCT, DENSE = range(6)
+_BROAD_SHAPES = 3
+
+
+def squash(x: Tensor) -> Tensor:
+    """Nearly the identity within two standard deviations, and bounded by four."""
+    return x / (1 + (x / 4).square().square()).sqrt().sqrt()
+
+
+def _hinges(x: Tensor, knots: Tensor) -> Tensor:
+    """1, x and a rounded hinge at each knot: ``(C, HINGES + 2, n)`` from ``(C, n)``."""
+    rounding = (knots[:, 1] - knots[:, 0])[:, None, None] / 2
+    beyond = x[:, None] - knots[..., None]
+    hinge = torch.addcmul(rounding**2, beyond, beyond).sqrt_().add_(beyond).div_(2)
+    return torch.cat([torch.ones_like(x)[:, None], x[:, None], hinge], dim=1)
+
+
+@dataclass(frozen=True)
+class Hidden:
+    """A hidden layer.
+
+    Attributes
+    ----------
+    curved : Tensor, (C,)
+        The covariates that have curve units.
+    knots, mixing : Tensor, (C, HINGES) and (C, SHAPES, HINGES + 2)
+        Each curve unit is a fixed mixture of hinges.
+    pairs : Tensor, (2, Q)
+        The covariates of each product unit.
+    dense : Tensor, (H, p + 1)
+        Weights of the dense units; the last is the bias.
+    activation : {"silu", "relu"}
+    """
+
+    curved: Tensor
+    knots: Tensor
+    mixing: Tensor
+    pairs: Tensor
+    dense: Tensor
+    activation: str = "silu"
+
+    @classmethod
+    def linear(cls, x: Tensor) -> Hidden:
+        """A layer with the constant and the skip only."""
+        none = torch.zeros(0, dtype=torch.long, device=x.device)
+        return cls(
+            none,
+            x.new_zeros(0, HINGES),
+            x.new_zeros(0, SHAPES, HINGES + 2),
+            none.reshape(2, 0),
+            x.new_zeros(0, x.shape[1] + 1),
+        )
+
+    def with_curves(self, x: Tensor) -> Hidden:
+        """Give curve units to every covariate with more than two values.
+
+        Equal priors on evenly spaced hinges make a smoothing spline. Its principal
+        components, with the straight line taken out, run from a parabola to ever finer and
+        smaller waves, so a few of them carry nearly all of it.
+        """
+        ordered = x.T.sort(dim=1).values
+        curved = ((ordered.diff(dim=1) > 0).sum(1) > 1).nonzero()[:, 0]
+        if not len(curved):
+            return self
+        ordered, trim = ordered[curved], len(x) // 200
+        low, high = ordered[:, trim], ordered[:, -1 - trim]
+        steps = torch.linspace(0, 1, HINGES + 2).to(x)[1:-1]
+        knots = low[:, None] + (high - low).clamp_min(0.1)[:, None] * steps
+        units = _hinges(ordered[:, :: len(x) // 2000 + 1], knots)
+        line, hinge = units[:, :2], units[:, 2:]
+        straight = hinge @ torch.linalg.pinv(line)
+        bent = hinge - straight @ line
+        size, shapes = torch.linalg.eigh(bent @ bent.mT / bent.shape[-1])
+        shapes = shapes.flip(-1)[..., :SHAPES].mT / size[:, -1:, None].clamp_min(1e-6).sqrt()
+        mixing = torch.cat([-shapes @ straight, shapes], dim=-1)
+        return replace(self, curved=curved, knots=knots, mixing=mixing)
+
+    def keep_curves(self, which: Tensor) -> Hidden:
+        """Keep the curve units at these positions in ``curved``."""
+        return replace(
+            self, curved=self.curved[which], knots=self.knots[which], mixing=self.mixing[which]
+        )
+
+    def curves(self, x: Tensor) -> Tensor:
+        """The curve units, ``(C, SHAPES, n)``."""
+        return self.mixing @ _hinges(x.T[self.curved], self.knots)
+
+    def dense_units(self, x: Tensor) -> Tensor:
+        """The dense units, ``(H, n)``."""
+        return getattr(functional, self.activation)(self.dense[:, :-1] @ x.T + self.dense[:, -1:])
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """All columns, ``(D, n)``."""
+        bounded = squash(x.T)
+        products = bounded[self.pairs[0]] * bounded[self.pairs[1]]
+        ones = x.new_ones(1, len(x))
+        return torch.cat([ones, x.T, self.curves(x).flatten(0, 1), products, self.dense_units(x)])
+
+    def layout(self) -> tuple[Tensor, Tensor]:
+        """The group of each column and the kind of each group. A group has one variance."""
+        sizes = [1] * self.dense.shape[1]
+        kinds = [CONSTANT] + [LINEAR] * (len(sizes) - 1)
+        sizes += [_BROAD_SHAPES, SHAPES - _BROAD_SHAPES] * len(self.curved)
+        kinds += [BROAD, FINE] * len(self.curved)
+        sizes += [1] * (self.pairs.shape[1] + len(self.dense))
+        kinds += [PRODUCT] * self.pairs.shape[1] + [DENSE] * len(self.dense)
+        group = torch.repeat_interleave(self.pairs.new_tensor(sizes))
+        return group, self.pairs.new_tensor(kinds)

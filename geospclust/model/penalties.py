@@ -1,0 +1,82 @@
+"""The two penalties on the gate, used by both solvers."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+
+def sparse_tensor(matrix: sparse.sparray, like: Tensor) -> Tensor:
+    """Copy a scipy matrix to the device and precision of ``like``."""
+    csr = sparse.csr_array(matrix).sorted_indices()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support")
+        return torch.sparse_csr_tensor(
+            torch.as_tensor(csr.indptr.astype(np.int32)),
+            torch.as_tensor(csr.indices.astype(np.int32)),
+            torch.as_tensor(csr.data),
+            csr.shape,
+            dtype=like.dtype,
+            device=like.device,
+            check_invariants=False,
+        )
+
+
+@dataclass(frozen=True)
+class Penalties:
+    """Graph smoothness and balance of region probabilities.
+
+    Attributes
+    ----------
+    edges : sparse array, (n, n)
+        Edge weights, already divided by the number of edges.
+    spatial, balance : float
+        The paper's lambda 1 and lambda 2.
+    """
+
+    edges: sparse.csr_array
+    spatial: float
+    balance: float
+
+    @classmethod
+    def on_graph(cls, weights: sparse.sparray, spatial: float, balance: float) -> Penalties:
+        """Normalise a graph's weights by its number of edges."""
+        return cls(sparse.csr_array(weights) / max(weights.nnz, 1), spatial, balance)
+
+    def take(self, rows: Tensor, stands_for: Tensor) -> Penalties:
+        """Keep sampled rows, reweighting their edges so that the sum stays unbiased."""
+        index = rows.cpu().numpy()
+        weight = sparse.diags_array(stands_for.cpu().numpy())
+        return replace(self, edges=sparse.csr_array(weight @ self.edges[index][:, index] @ weight))
+
+    @cached_property
+    def _laplacian(self) -> sparse.csr_array:
+        both = self.edges + self.edges.T
+        return sparse.csr_array(sparse.diags_array(both.sum(axis=1)) - both, dtype=np.float32)
+
+    def with_gradient(self, prob: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
+        """The weighted sum of both penalties, and its gradient in ``prob (..., K, n)``.
+
+        Smoothness is the mean over edges of ``w_ij |p_i - p_j|^2``. Balance is the
+        Kullback-Leibler divergence of the regions' shares from equal shares, where each row
+        counts for its ``share`` of the whole.
+        """
+        flat = prob.flatten(0, -2).T.cpu().numpy()
+        pull = torch.as_tensor(np.ascontiguousarray((self._laplacian @ flat).T)).to(prob)
+        pull = pull.view_as(prob).mul_(self.spatial)
+        excess = (prob @ share * prob.shape[-2]).clamp_min_(1e-30).log_().mul_(self.balance)
+        # Both penalties are inner products with prob: p'Lp, and the sum of p * share * log.
+        slope = torch.addcmul(pull, excess[..., None], share)
+        return (prob * slope).sum((-2, -1)), slope.add_(pull).add_(self.balance * share)
+
+    def __call__(self, prob: Tensor) -> Tensor:
+        """The penalties of equally weighted rows, differentiable by autograd."""
+        share = prob.new_full(prob.shape[-1:], 1 / prob.shape[-1])
+        value, gradient = self.with_gradient(prob.detach(), share)
+        return value + ((prob - prob.detach()) * gradient).sum((-2, -1))

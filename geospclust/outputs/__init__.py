@@ -1,0 +1,1 @@
+"""GIS files, saved models, the map, plots and the report."""

@@ -1,0 +1,134 @@
+"""A finished fit: all that is needed to predict, explain, draw and save it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+import torch
+from scipy import sparse
+
+from geospclust.inputs.encoding import Encoder
+from geospclust.inputs.response import Response
+from geospclust.inputs.training import Rows
+from geospclust.model.families import FAMILIES, Family
+from geospclust.model.network import Network
+from geospclust.runtime import one_thread
+from geospclust.spatial.canvas import Canvas
+from geospclust.spatial.projection import Projection
+from geospclust.spatial.territory import Ground, Territory
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """The part of a fit that prediction needs. It holds no response, so it travels light.
+
+    Attributes
+    ----------
+    landmarks : ndarray
+        A thinned set of the training places, standardised, to tell when a place is far away.
+    """
+
+    response: Response
+    encoder: Encoder
+    projection: Projection
+    canvas: Canvas
+    network: Network
+    territory: Territory | None
+    landmarks: np.ndarray
+
+    @property
+    def family(self) -> Family:
+        return FAMILIES[self.response.family]
+
+    @property
+    def n_regions(self) -> int:
+        return self.network.gate.n_regions
+
+    def tensor(self, values: np.ndarray) -> torch.Tensor:
+        return self.network.noise.new_tensor(values)
+
+    def log_prob(self, xy: np.ndarray) -> np.ndarray:
+        """The gate's log probabilities, ``(K, n)``, at points in the input's CRS."""
+        return self.network.gate.log_prob(self.tensor(self.projection.standard(xy))).cpu().numpy()
+
+    def assign(self, xy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each place's region, and the region probabilities ``(K, n)``.
+
+        Where polygons overrule the gate, the two regions trade probabilities, so that the
+        likeliest region is always the assigned one.
+        """
+        prob = np.exp(self.log_prob(xy))
+        labels = proposed = prob.argmax(axis=0)
+        if self.territory is not None:
+            labels, rows = self.territory.overrule(self.canvas.at_home(xy), proposed), np.arange(len(xy))
+            prob[labels, rows], prob[proposed, rows] = prob[proposed, rows], prob[labels, rows]
+        return labels, prob
+
+    def inputs(self, raw: np.ndarray, xy: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
+        """Covariates and places as the network takes them."""
+        return self.tensor(self.encoder.encode(raw)), self.tensor(self.projection.standard(xy))
+
+    def means(self, raw: np.ndarray, xy: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        """Every expert's mean on the response's scale, ``(K, n)``."""
+        eta = self.network.eta(*self.inputs(raw, xy)) + self.tensor(offset / self.response.scale)
+        return self.family.mean(eta).cpu().numpy() * self.response.scale + self.response.centre
+
+
+@dataclass(frozen=True)
+class Result:
+    """A predictor, the rows it was fitted to, and how it came about.
+
+    Attributes
+    ----------
+    labels, prob, fitted : ndarray
+        One value for each input row; -1 or NaN where a row has no place.
+    neighbours : sparse array
+        The graph for Moran's I, over the used rows.
+    settings : dict
+        The estimator's arguments.
+    seed : int
+        The seed that was used, even when none was given.
+    notes : list of str
+        The warnings raised while fitting.
+    source : dict
+        What the command line knows of the input file.
+    """
+
+    predictor: Predictor
+    rows: Rows
+    boundary: shapely.Geometry | None
+    labels: np.ndarray
+    prob: np.ndarray
+    fitted: np.ndarray
+    neighbours: sparse.csr_array
+    selection: pd.DataFrame
+    settings: dict[str, Any]
+    seed: int
+    versions: dict[str, str]
+    notes: list[str]
+    source: dict[str, Any]
+
+    @cached_property
+    def ground(self) -> Ground:
+        return Ground(self.rows.geometry, self.boundary)
+
+    @cached_property
+    def polygons(self) -> np.ndarray:
+        """One geometry a region. Drawn on first use, since validation never needs them."""
+        predictor, labels = self.predictor, self.labels[self.ground.located]
+        with one_thread():
+            return self.ground.regions(predictor.log_prob, labels, predictor.n_regions, predictor.territory)
+
+    @property
+    def used_xy(self) -> np.ndarray:
+        return self.ground.xy[self.rows.used[self.ground.located]]
+
+    @cached_property
+    def residual(self) -> np.ndarray:
+        """Pearson residuals, which for a Gaussian response are observed minus fitted."""
+        return self.predictor.family.pearson(self.rows.observed, self.fitted)

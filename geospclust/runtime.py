@@ -1,0 +1,108 @@
+"""Seeds, threads, parallel jobs and progress bars."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from numbers import Integral
+from typing import Any, TypeVar
+
+import numpy as np
+from joblib import Parallel, delayed
+from threadpoolctl import ThreadpoolController
+from tqdm.std import tqdm
+
+from geospclust.errors import InputError
+
+T = TypeVar("T")
+
+# Told what is starting, and what share of the whole job is done.
+Progress = Callable[[str, float], None]
+
+
+def silent(stage: str, done: float) -> None:
+    """Report nothing."""
+
+
+def portion(progress: Progress, start: float, end: float) -> Progress:
+    """Progress of a step that covers this stretch of the job."""
+    return lambda stage, done: progress(stage, start + (end - start) * done)
+
+
+@contextmanager
+def progress_bar(verbose: object) -> Iterator[Progress]:
+    """One bar on standard error, if asked for."""
+    if not verbose:
+        yield silent
+        return
+    with tqdm(total=100, bar_format="{percentage:3.0f}%|{bar:24}| {elapsed} {desc}") as bar:
+
+        def show(stage: str, done: float) -> None:
+            changed = stage != bar.desc
+            bar.desc = stage
+            bar.update(max(100 * done - bar.n, 0))
+            if changed:
+                bar.refresh()
+
+        yield show
+        show("done", 1)
+
+
+@cache
+def _controller(_loaded_modules: int) -> ThreadpoolController:
+    """Finding the thread pools is slow, so look again only after new imports."""
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Compute on one thread.
+
+    Sums come out differently when split among threads, and the optimiser amplifies that. On
+    one thread a seed gives one answer whatever ``n_jobs`` is, and parallel fits never
+    oversubscribe the cores.
+    """
+    import torch
+
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with _controller(len(sys.modules)).limit(limits=1):
+            yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def _alone(function: Callable[..., T], arguments: tuple[Any, ...]) -> T:
+    with one_thread():
+        return function(*arguments)
+
+
+def run_jobs(
+    function: Callable[..., T],
+    jobs: Iterable[tuple[Any, ...]],
+    n_jobs: int | None,
+    progress: Progress = silent,
+    stage: str = "",
+) -> list[T]:
+    """Run independent jobs through joblib's current backend; results keep the jobs' order."""
+    calls = [delayed(_alone)(function, arguments) for arguments in jobs]
+    progress(stage, 0)
+    results = []
+    for result in Parallel(n_jobs=n_jobs, return_as="generator", max_nbytes=None)(calls):
+        results.append(result)
+        progress(stage, len(results) / len(calls))
+    return results
+
+
+def resolve_seed(random_state: object) -> int:
+    """A seed from an int, a numpy generator or None. Global random state is never used."""
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31))
+    if random_state is None or isinstance(random_state, np.random.Generator):
+        return int(np.random.default_rng(random_state).integers(2**31))
+    if not isinstance(random_state, Integral) or int(random_state) < 0:
+        raise InputError(f"random_state must be a whole number from 0 up, not {random_state!r}.")
+    return int(random_state)

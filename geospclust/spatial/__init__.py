@@ -1,0 +1,1 @@
+"""Projection, neighbour graphs and region polygons."""

@@ -1,0 +1,149 @@
+"""Region polygons: input areas dissolved, or a study area cut along the gate's borders."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import contourpy
+import numpy as np
+import shapely
+from scipy.spatial import KDTree
+
+from geospclust.spatial.canvas import Canvas
+from geospclust.spatial.places import polygonal
+
+# From points on the canvas, (n, 2), to the gate's log probabilities there, (K, n).
+Scores = Callable[[np.ndarray], np.ndarray]
+
+_GRID = 240
+_SPECK = 5e-4  # share of the study area below which a piece with no observation is a sliver
+
+
+def study_area(points: np.ndarray, canvas: Canvas) -> shapely.Geometry:
+    """A concave hull of the points, with a margin of about the distance between them."""
+    extent = np.ptp(points, axis=0).max()
+    cell = extent / 200
+    squares = ((points - points.min(axis=0)) // cell).astype(np.int64)
+    thinned = points[np.unique(squares[:, 0] * 256 + squares[:, 1], return_index=True)[1]]
+    cloud = shapely.multipoints(thinned)
+    spacing = np.median(KDTree(thinned).query(thinned, 2)[0][:, 1])
+    margin = float(np.clip(spacing, 2 * cell, extent / 10))
+    area = shapely.convex_hull(cloud).buffer(margin, quad_segs=4)
+    if len(thinned) > 30:
+        # A grid has no one triangulation, and the hull can fail on it; a nudge breaks the ties.
+        nudged = thinned + np.random.default_rng(0).normal(scale=cell * 1e-6, size=thinned.shape)
+        concave = shapely.concave_hull(shapely.multipoints(nudged), ratio=0.3)
+        if concave.area > 1e-3 * extent**2:
+            area = shapely.Polygon(concave.buffer(margin, quad_segs=4).exterior)
+    return canvas.clip(area)
+
+
+def containing(polygons: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """All pairs of a point's position and the position of a polygon that holds it."""
+    polygon, point = shapely.STRtree(shapely.points(points)).query(polygons, "intersects")
+    return point, polygon
+
+
+def faces(area: shapely.Geometry, lines: list[shapely.Geometry]) -> np.ndarray:
+    """Cut an area along lines. The pieces share their edges exactly: no gaps, no overlaps."""
+    noded = shapely.union_all([area.boundary, *lines])
+    pieces = shapely.get_parts(shapely.polygonize(shapely.get_parts(noded)))
+    return pieces[shapely.intersects(area, shapely.point_on_surface(pieces))]
+
+
+def inner_points(polygons: np.ndarray) -> np.ndarray:
+    return shapely.get_coordinates(shapely.point_on_surface(polygons))
+
+
+def merge(cells: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
+    """One geometry for each label, from cells that share their edges exactly."""
+    merged = np.empty(count, dtype=object)
+    for k in range(count):
+        union = shapely.coverage_union_all(cells[labels == k])
+        # The fast union can return a ring that touches itself, without a word.
+        merged[k] = polygonal(union if union.is_valid else shapely.union_all(cells[labels == k]))
+    return merged
+
+
+def _border_lines(xs: np.ndarray, ys: np.ndarray, scores: Scores) -> list[shapely.Geometry]:
+    """Where each region stops beating all later ones. Each border is thus traced only once."""
+    grid = scores(np.stack(np.meshgrid(xs, ys), axis=-1).reshape(-1, 2))
+    grid = grid.reshape(-1, len(ys), len(xs))
+    lines = []
+    for k in range(len(grid) - 1):
+        contours = contourpy.contour_generator(xs, ys, grid[k] - grid[k + 1 :].max(axis=0))
+        lines += [shapely.LineString(line) for line in contours.lines(0) if len(line) > 1]
+    return lines
+
+
+def _grid_lines(low: float, high: float, values: np.ndarray) -> np.ndarray:
+    """Evenly spaced lines, and more where the observations crowd."""
+    pad = (high - low) * 1e-3
+    even = np.linspace(low - pad, high + pad, _GRID)
+    return np.union1d(even, np.quantile(values, np.linspace(0, 1, _GRID // 4)))
+
+
+def _without_slivers(regions: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Give tiny pieces that hold no observation to the neighbour they share most border with."""
+    pieces, labels = shapely.get_parts(regions, return_index=True)
+    size = shapely.area(pieces)
+    tiny = np.flatnonzero(size < _SPECK * size.sum())
+    if not len(tiny):
+        return regions
+    slivers = np.delete(tiny, np.unique(containing(pieces[tiny], points)[1]))
+    solid = np.delete(np.arange(len(pieces)), slivers)
+    for sliver in slivers:
+        shared = shapely.length(shapely.intersection(pieces[sliver], pieces[solid]))
+        if shared.max(initial=0) > 0:
+            labels[sliver] = labels[solid[shared.argmax()]]
+    return merge(pieces, labels, len(regions))
+
+
+def trace(
+    area: shapely.Geometry, scores: Scores, points: np.ndarray, labels: np.ndarray, count: int
+) -> np.ndarray:
+    """Cut ``area`` into one (multi)polygon a region, with each observation inside its own.
+
+    Borders are contoured on a grid, and a contour is exact at the grid's nodes. So an
+    observation that lands on the wrong side is made a node, and the borders are traced again.
+    """
+    west, south, east, north = area.bounds
+    xs, ys = _grid_lines(west, east, points[:, 0]), _grid_lines(south, north, points[:, 1])
+    tree = shapely.STRtree(shapely.points(points))
+    for _ in range(12):
+        cells = faces(area, _border_lines(xs, ys, scores) if count > 1 else [])
+        cell, point = tree.query(cells, "intersects")
+        votes = 0.5 * np.exp(scores(inner_points(cells))).T
+        np.add.at(votes, (cell, labels[point]), 1)
+        owner = votes.argmax(axis=1)
+        astray = points[np.setdiff1d(point, point[owner[cell] == labels[point]])][:200]
+        if not len(astray):
+            break
+        xs, ys = np.union1d(xs, astray[:, 0]), np.union1d(ys, astray[:, 1])
+    return _without_slivers(merge(cells, owner, count), points)
+
+
+def dissolve(polygons: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
+    """Union input areas by label. Where they overlap, the earlier region keeps the overlap."""
+    merged = np.empty(count, dtype=object)
+    for k in range(count):
+        # Real layers have overlaps and T-junctions, on which the coverage union fails silently.
+        region = shapely.union_all(polygons[labels == k])
+        for earlier in merged[:k]:
+            if shapely.relate_pattern(region, earlier, "2********"):
+                region = region.difference(earlier)
+        merged[k] = polygonal(region)
+    return merged
+
+
+def voronoi_lines(sites: np.ndarray, area: shapely.Geometry) -> list[shapely.Geometry]:
+    """The edges of the sites' Voronoi diagram, long enough to cut right across ``area``.
+
+    Repeated sites are an error and cocircular ones give broken cells, so sites are made
+    unique and nudged, with a fixed seed.
+    """
+    sites = np.unique(sites, axis=0)
+    size = np.ptp(sites, axis=0).max()
+    sites = sites + np.random.default_rng(0).normal(scale=size * 1e-7, size=sites.shape)
+    frame = shapely.envelope(area).buffer(size)
+    return [shapely.voronoi_polygons(shapely.multipoints(sites), extend_to=frame, only_edges=True)]
