@@ -14,7 +14,7 @@ from geospclust.model.problem import Problem
 # their course but sharp across.
 _INNER, _BIAS, _OUTER = 0.7, 0.02, 0.003
 _TOLERANCE = 0.05
-_MOST_ROWS = 6000
+_MOST_ROWS = 10_000
 
 
 def _decay(gate: Gate) -> Tensor:

@@ -26,6 +26,7 @@ from geospclust.model.starts import distinct, find_starts
 from geospclust.runtime import Progress
 
 _SEARCH_ROWS = 4000
+T=dict(k=20,it=15,cy=2,c0=3,c=8,im=50,pick=0)
 SHAPING_ROWS = 30_000
 _SEARCH_KNOTS, _SHAPING_KNOTS = 120, 300
 # The charge on each effective degree of freedom. It is what makes one sharp step cheaper
@@ -90,6 +91,39 @@ def alternate(solution: Solution, rounds: int, rng: np.random.Generator) -> Solu
         if (member - previous).abs().sum(0).mean() / 2 < _SETTLED:
             break
     return solution
+
+
+def _drifted(solution: Solution, rng: np.random.Generator) -> Solution:
+    """Let the borders slide freely, and keep the outcome if it is the likelier.
+
+    Where the response changes gradually, gate and experts each wait for the other, and
+    where a border stops depends on where it started. Here rows follow whichever expert
+    suits their neighbourhood, and experts follow by cheap linear corrections.
+    """
+    design, estimate, problem = solution.design, solution.estimate, solution.design.problem
+    average = Averager(problem.s, T["k"])
+
+    member = solution.joint().softmax(0)
+    for cycle in range(T["cy"]):
+        common = member.mean(1) @ estimate.held_out
+        linear = Design(replace(problem, offset=common), Hidden.linear(problem.x), None)
+        correction = estimate.restarted(linear, len(member))
+        for step in range(T["it"]):
+            correction = fit_experts(linear, member, correction, tuning=1)
+            fit = average(correction.log_density(problem))
+            best, second = fit.topk(2, dim=0).values
+            c = T["c0"] + (T["c"] - T["c0"]) * (cycle * T["it"] + step) / (T["cy"] * T["it"])
+            member = (c * fit / (best - second).mean().clamp_min(1e-9)).softmax(0)
+        estimate = fit_experts(design, member, estimate, tuning=2)
+    rows = problem.draw(2 * _SEARCH_ROWS, rng)
+    gate = imitate(solution.gate, problem.take(rows), member[:, rows], T["im"])
+    moved = alternate(Solution(design, gate, estimate), 1, rng)
+    before, after = solution.joint(), moved.joint()
+    gain = (after.logsumexp(0) - before.logsumexp(0)).mean()
+    # Smoothing can wipe out a small or thin region, so a different partition must win clearly.
+    alike = len(distinct([before.softmax(0), after.softmax(0)])) == 1
+    if T.get("v"): print(float(gain), alike, before.argmax(0).bincount().sort().values, after.argmax(0).bincount().sort().values, moved.history, flush=True)
+    return moved if gain > (0 if alike else 0.02) else solution
 
 
 def _new_gate(
@@ -204,7 +238,7 @@ class Search:
     def partition(self, count: int, settings: EM, rng: np.random.Generator) -> Tensor:
         """The best start. When all the chains agree there is nothing to compare."""
         starts = distinct(self.starts[count])
-        if len(starts) == 1 or settings.starts == 1:
+        if len(starts) == 1 or settings.starts == 1 or T['pick']==0:
             return starts[0]
         return self.best(count, settings, settings.starts, rng).member
 
@@ -226,8 +260,11 @@ def finish(
         member = gate.log_prob(sample.s).exp()
     waves = Waves.over(sample.s, _SHAPING_KNOTS, rng) if smooth else None
     design, estimate = grow_experts(sample, member, member.argmax(0), waves)
+    solution = Solution(design, gate, estimate)
+    if len(sample) > _SEARCH_ROWS and len(member) > 1:
+        solution = _drifted(solution, rng)
     early = (settings.rounds + 1) // 2
-    solution = alternate(Solution(design, gate, estimate), early, rng)
+    solution = alternate(solution, early, rng)
 
     progress("refining the experts", 0.4)
     member = solution.joint().softmax(0)

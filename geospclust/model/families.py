@@ -27,6 +27,7 @@ class Family(ABC):
     measures: tuple[str, ...]
     # What a slope of the linear predictor is a slope of.
     effect_scale: str
+    residual_name = "Pearson residual"
     initial_noise = 1.0
     least_noise = 1e-6
     # The noise at which ``slope`` is the gradient of half the deviance.
@@ -137,6 +138,7 @@ class Gaussian(Family):
     name = "gaussian"
     measures = ("mape", "noise_sd")
     effect_scale = "{}"
+    residual_name = "Observed minus fitted"
     reach = math.inf
     passes = 1
 

@@ -37,7 +37,7 @@ class EM:
     gate_members: int = 4
     expert_width: int = 12
     starts: int = 3
-    rounds: int = 6
+    rounds: int = 4
 
     def __post_init__(self) -> None:
         _require_counts(self, 1, "gate_width", "gate_members", "starts", "rounds")

@@ -177,8 +177,8 @@ def distinct(starts: list[Tensor]) -> list[Tensor]:
     """Drop each partition whose every region is matched by a region of an earlier one."""
     kept: list[Tensor] = []
     for start in starts:
-        sizes = start.sum(1, keepdim=True)
-        overlaps = [2 * start @ other.T / (sizes + other.sum(1)) for other in kept]
+        sizes = start.square().sum(1, keepdim=True)
+        overlaps = [2 * start @ other.T / (sizes + other.square().sum(1)) for other in kept]
         if all(overlap.amax(1).min() < _SAME for overlap in overlaps):
             kept.append(start)
     return kept

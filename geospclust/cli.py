@@ -1,0 +1,144 @@
+"""The command line's arguments and exit statuses. Nothing slow is imported until they parse."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import io
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+from geospclust import __version__
+from geospclust.errors import GeospclustWarning, InputError
+
+
+def _regions(text: str) -> str | list[int]:
+    try:
+        return "auto" if text == "auto" else [int(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError("give a number, 'auto', or candidates such as 2,3,4") from None
+
+
+def _size(text: str) -> float:
+    try:
+        size = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+    except ValueError:
+        raise argparse.ArgumentTypeError("give a number of rows, or a share such as 0.1") from None
+    return int(size) if size.is_integer() else size
+
+
+def _reading(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", type=Path, help="a GIS file, or a CSV, TSV or xlsx table")
+    add = parser.add_argument_group("reading the input").add_argument
+    add("--layer", help="the layer or sheet, where there are several")
+    add("--x", metavar="COL", help="the longitude or easting column (default: found by name)")
+    add("--y", metavar="COL", help="the latitude or northing column")
+    add("--crs", help="declare the input's CRS, such as EPSG:4326")
+    add("--encoding", help="the text encoding, such as cp1250")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,")
+    add("--date-order", choices=["dmy", "mdy"], help="how to read 01/02/2024")
+
+
+def _modelling(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the model").add_argument
+    add("--target", required=True, metavar="COL", help="the response")
+    add("--features", metavar="A,B,C", help="the covariates (default: all but identifiers, coordinates and free text)")
+    add("--log-target", action="store_true", help="model the log of the response")
+    add("--family", choices=["gaussian", "binomial", "poisson"], default="gaussian", help="continuous (default), yes/no, or counts")
+    add("--exposure", metavar="COL", help="the population or expected count, with --family poisson")
+    add("--regions", type=_regions, default="auto", metavar="K", help="a number, candidates such as 2,3,4, or auto (default)")
+    add("--selection", choices=["auto", "cv", "bic"], default="auto", help="how to choose among candidates")
+    add("--spatial-effect", action="store_true", help="add a smooth function of location")
+    add("--contiguous", action="store_true", help="make each region one connected piece")
+    add("--min-region-size", type=_size, metavar="N", help="the fewest rows in a region: a count or a share")
+    add("--neighbors", default="8", metavar="RULE", help="a count (default 8), queen, rook, or a distance such as 500m")
+    add("--solver", choices=["em", "annealed"], default="em", help="ours (default) or the paper's")
+    add("--missing", choices=["warn", "raise"], default="warn", help="fill gaps and say so (default), or stop")
+    add("--seed", type=int, default=0, metavar="N", help="default: 0")
+    add("--jobs", type=int, metavar="N", help="fits to run at once; -1 for one on each core")
+
+
+def _writing(parser: argparse.ArgumentParser, metavar: str, required: bool, pages: bool = False) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add("--out", type=Path, required=required, metavar=metavar, help="where to write")
+    add("--overwrite", action="store_true", help="replace earlier outputs")
+    add("--quiet", action="store_true", help="show no progress bar")
+    if pages:
+        add("--title", help="a title for the map and the report")
+        add("--leaflet", type=Path, metavar="DIR", help="inline this copy of Leaflet, for a map that works offline")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="geospclust",
+        description="Find the regions within which a response depends on its covariates in one way.",
+    )
+    parser.add_argument("--version", action="version", version=f"geospclust {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, about: str) -> argparse.ArgumentParser:
+        # An abbreviated flag that works today could turn ambiguous when a flag is added.
+        return commands.add_parser(name, help=about, description=about, allow_abbrev=False)
+
+    demo = command("demo", "run the main job on the Ames house sales")
+    _writing(demo, "DIR", True, pages=True)
+
+    fit = command("fit", "find regions; write GIS files, a map, a report and the model")
+    _reading(fit)
+    _modelling(fit)
+    fit.add_argument("--boundary", type=Path, metavar="FILE", help="polygons of the study area")
+    _writing(fit, "DIR", True, pages=True)
+    job = ["ames.csv", "--target=price", "--log-target", "--regions=3", "--out=."]
+    demo.set_defaults(**vars(fit.parse_args([*job, "--title=House prices in Ames, Iowa"])))
+
+    predict = command("predict", "add region and predicted to a file's rows")
+    predict.add_argument("model", type=Path, help="a model.gsc that fit wrote")
+    _reading(predict)
+    predict.add_argument("--exposure", metavar="COL", help="the exposure (default: the column used in fitting)")
+    predict.add_argument("--interval", type=float, metavar="LEVEL", help="also add lower and upper, at a level such as 0.9")
+    _writing(predict, "FILE", True)
+
+    evaluate = command("evaluate", "held-out errors, a comparison with simpler models, and stability")
+    _reading(evaluate)
+    _modelling(evaluate)
+    add = evaluate.add_argument_group("validation").add_argument
+    add("--folds", type=int, default=5, metavar="N", help="spatial block folds (default 5)")
+    add("--refits", type=int, default=10, metavar="N", help="subsample refits for stability (default 10; 0 for none)")
+    add("--no-compare", action="store_true", help="skip the comparison")
+    _writing(evaluate, "DIR", False)
+    return parser
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. Returns 0, or 2 for bad input, or 130 after Ctrl-C."""
+    argv = list(sys.argv[1:] if argv is None else argv)
+    arguments = build_parser().parse_args(argv)
+    arguments.argv = argv
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # an old console may lack a character
+    try:
+        from geospclust import commands
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", GeospclustWarning)
+            warnings.showwarning = _show_warning
+            getattr(commands, arguments.command)(arguments)
+    except BrokenPipeError:
+        with contextlib.suppress(OSError):
+            sys.stdout.close()
+    except (InputError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    except MemoryError:
+        print("error: Out of memory. Use fewer rows or covariates.", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("Stopped. Earlier outputs are unchanged.", file=sys.stderr)
+        return 130
+    return 0

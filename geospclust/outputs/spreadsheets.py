@@ -1,0 +1,62 @@
+"""CSV and xlsx output, in which text stays text."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import geopandas as gpd
+import pandas as pd
+
+from geospclust.errors import InputError, warn
+from geospclust.inputs.coordinates import is_coordinate_name
+
+_FORMULA = r"^(?=\s*[=+\-@]|[\t\r])"
+_SHEET_ROWS, _CELL_LENGTH = 1_048_575, 32_767
+
+
+def _flat(frame: gpd.GeoDataFrame) -> pd.DataFrame:
+    """The geometry as WKT, unless the rows are points that have coordinate columns already."""
+    table, name = pd.DataFrame(frame).reset_index(drop=not any(frame.index.names)), frame.geometry.name
+    has_columns = sum(map(is_coordinate_name, table.columns)) >= 2
+    if has_columns and (frame.geom_type.dropna() == "Point").all():
+        return table.drop(columns=name)
+    return table.assign(**{name: frame.geometry.to_wkt(rounding_precision=-1).to_numpy()})
+
+
+def _text_columns(table: pd.DataFrame) -> list[str]:
+    return [name for name, dtype in table.dtypes.items() if dtype.kind not in "biufM"]
+
+
+def write_csv(frame: gpd.GeoDataFrame, path: Path) -> None:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    table, changed = _flat(frame), 0
+    for name in _text_columns(table):
+        text = table[name].astype("string[python]")
+        table[name] = text.str.replace(_FORMULA, "'", regex=True)
+        changed += int((table[name] != text).sum())
+    table.columns = table.columns.astype("string[python]").str.replace(_FORMULA, "'", regex=True)
+    if changed:
+        warn(f"{changed:,} text values began with = + - or @, and got a leading ' so that spreadsheets show them as text.")
+    # The byte-order mark is how Excel knows that the file is UTF-8.
+    table.to_csv(path, sep="\t" if path.suffix.lower() == ".tsv" else ",", index=False, encoding="utf-8-sig", lineterminator="\r\n")
+
+
+def write_xlsx(frame: gpd.GeoDataFrame, path: Path) -> None:
+    """Every text cell is typed as text, so its content is kept as it is."""
+    from openpyxl.utils.exceptions import IllegalCharacterError
+
+    table = _flat(frame)
+    longest = max((table[name].astype("string").str.len().fillna(0).max() for name in _text_columns(table)), default=0)
+    if len(table) > _SHEET_ROWS or longest > _CELL_LENGTH:
+        raise InputError("There are too many rows, or too long a value, for a spreadsheet. Use .gpkg or .csv.")
+    for name in table.select_dtypes("datetimetz"):
+        table[name] = table[name].astype("string")
+    try:
+        with pd.ExcelWriter(path, engine="openpyxl") as writer:
+            table.to_excel(writer, sheet_name="predictions", index=False)
+            for row in writer.sheets["predictions"].iter_rows():
+                for cell in row:
+                    if cell.data_type in ("f", "e"):
+                        cell.data_type = "s"
+    except IllegalCharacterError:
+        raise InputError("Some text holds control characters, which a spreadsheet cannot. Use .gpkg or .csv.") from None

@@ -1,0 +1,69 @@
+// The legend and the row layers. `map` and `data` are given; all text in `data` is already escaped.
+const container = map.getContainer();
+const legend = L.control({ position: "bottomright" });
+const box = L.DomUtil.create("div", "gsc-legend");
+const showing = new Set();
+let canvas;
+
+function key(title, entries) {
+  const swatch = ([colour, label]) => `<div><i style="background:${colour}"></i>${label}</div>`;
+  return `<h4>${title}</h4>${entries.map(swatch).join("")}`;
+}
+
+function refresh() {
+  const keys = [...showing].map((colouring) => key(colouring.title, colouring.key));
+  const note = showing.size && data.note ? `<p>${data.note}</p>` : "";
+  box.innerHTML = key(data.title, data.regions) + keys.join("") + note;
+  container.classList.toggle("gsc-rows-showing", showing.size > 0);
+  // The canvas lies over the regions, and would swallow their tooltips even when empty.
+  if (canvas && !showing.size) map.removeLayer(canvas);
+}
+
+function tip(row) {
+  const line = ([name, values]) => `<tr><th>${name}</th><td>${values[row]}</td></tr>`;
+  return `<table>${Object.entries(data.tips).map(line).join("")}</table>`;
+}
+
+function mark(colouring, row) {
+  const faint = colouring.classes[row] === colouring.faint;
+  const style = {
+    renderer: canvas,
+    fillColor: colouring.key[colouring.classes[row]][0],
+    fillOpacity: faint ? 0.4 : 0.95,
+    color: "#444",
+    stroke: !faint && data.shapes.length < 5000,
+    weight: 0.4,
+    radius: (data.shapes.length < 1500 ? 4.5 : data.shapes.length < 8000 ? 3.2 : 2.2) - faint,
+    row,
+  };
+  return (data.areas ? L.polygon : L.circleMarker)(data.shapes[row], style);
+}
+
+function layer(position) {
+  const colouring = data.colourings[position];
+  const group = L.featureGroup();
+  group.bindTooltip((marker) => tip(marker.options.row), { sticky: true, className: "foliumtooltip" });
+  group.on("add", () => {
+    // Marks are made on first use, so the page opens at once however many rows there are.
+    if (!group.getLayers().length) {
+      if (!map.getPane("gscRows")) map.createPane("gscRows").style.zIndex = 450;
+      canvas = canvas || L.canvas({ pane: "gscRows" });
+      const faint = (row) => colouring.classes[row] === colouring.faint;
+      const rows = data.shapes.map((_, row) => row).sort((a, b) => faint(b) - faint(a));
+      rows.forEach((row) => group.addLayer(mark(colouring, row)));
+    }
+    showing.add(colouring);
+    refresh();
+  });
+  group.on("remove", () => {
+    showing.delete(colouring);
+    refresh();
+  });
+  return group;
+}
+
+legend.onAdd = () => box;
+legend.addTo(map);
+L.DomEvent.disableScrollPropagation(box);
+refresh();
+return { layer };

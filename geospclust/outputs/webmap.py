@@ -1,0 +1,204 @@
+"""The interactive map."""
+
+from __future__ import annotations
+
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import folium
+import numpy as np
+import shapely
+from folium.map import Layer
+from folium.template import Template
+
+from geospclust.analysis.findings import Findings
+from geospclust.analysis.moran import SPOTS
+from geospclust.analysis.wording import number
+from geospclust.errors import InputError
+from geospclust.outputs import colours
+from geospclust.outputs.pages import TEMPLATES, inert
+from geospclust.outputs.picture import picture
+from geospclust.outputs.view import View, key_figures, rings, view_of
+
+_CONFIDENCE_BREAKS = (0.5, 0.7, 0.9, 0.99)
+
+
+class _Verbatim(folium.Element):
+    """Text that folium must not treat as a template."""
+
+    def __init__(self, text: str) -> None:
+        super().__init__()
+        self.text = text
+
+    def render(self, **kwargs: Any) -> str:
+        return self.text
+
+
+class _GuardedMap(folium.Map):
+    """A map that loads Leaflet and nothing else, and runs no script if that fails."""
+
+    default_js = folium.Map.default_js[:1]
+    default_css = folium.Map.default_css[:1]
+    glyphicons_css = ""
+
+    def render(self, **kwargs: Any) -> None:
+        script = self.get_root().script
+        script.add_child(_Verbatim("if (window.L) {"), name="guard_open")
+        script._children.pop("guard_close", None)
+        super().render(**kwargs)
+        script.add_child(_Verbatim("}"), name="guard_close")
+
+
+class _Script(folium.MacroElement):
+    """Our own JavaScript, which is given the map as ``map``."""
+
+    def __init__(self, code: str) -> None:
+        super().__init__()
+        self.code = code
+
+    def render(self, **kwargs: Any) -> None:
+        text = f"var {self.get_name()} = (function (map) {{{self.code}}})({self._parent.get_name()});"
+        self.get_root().script.add_child(_Verbatim(text), name=self.get_name())
+
+
+class _RowLayer(Layer):
+    """One colouring of the rows. All of them share one copy of the data."""
+
+    _template = Template(
+        "{% macro script(this, kwargs) %}"
+        "var {{ this.get_name() }} = {{ this.source.get_name() }}.layer({{ this.position }});"
+        "{% endmacro %}"
+    )
+
+    def __init__(self, name: str, source: _Script, position: int) -> None:
+        super().__init__(name=name, overlay=True, show=False)
+        self.source, self.position = source, position
+
+
+def leaflet_files(folder: str | Path) -> tuple[str, str]:
+    """The script and the style sheet in a local copy of Leaflet."""
+    folder = Path(folder).parent if Path(folder).is_file() else Path(folder)
+    for place in (folder, folder / "dist"):
+        if (place / "leaflet.js").is_file() and (place / "leaflet.css").is_file():
+            script, style = ((place / f"leaflet.{kind}").read_text("utf-8") for kind in ("js", "css"))
+            return re.sub(r"//# sourceMappingURL=\S+", "", script), re.sub(r"url\([^)]*\)", "none", style)
+    raise InputError(
+        f"There is no leaflet.js with leaflet.css in {str(folder)!r}. Get them with 'npm install "
+        "leaflet' and name node_modules/leaflet, or install Debian's libjs-leaflet and name "
+        "/usr/share/javascript/leaflet."
+    )
+
+
+def _classes(title: str, values: np.ndarray, breaks: Any, ramp: str, show: Any) -> dict[str, Any]:
+    edges = [show(edge) for edge in breaks]
+    between = [f"{low} to {high}" for low, high in zip(edges, edges[1:], strict=False)]
+    labels = [f"under {edges[0]}", *between, f"over {edges[-1]}"]
+    return {
+        "title": title,
+        "key": list(zip(colours.ramp(ramp, len(labels)), labels, strict=True)),
+        "classes": np.digitize(values, breaks).tolist(),
+    }
+
+
+def _colourings(findings: Findings, view: View) -> dict[str, dict[str, Any]]:
+    result = findings.result
+    residual, spots = result.residual[view.rows], findings.spots()["spot"].to_numpy()[view.rows]
+    step = float(f"{np.quantile(np.abs(residual), 0.38) or 1:.1g}")
+    kind = result.predictor.family.residual_name
+    return {
+        "Residuals": _classes(kind, residual, step * np.array([-3, -1, 1, 3]), colours.RESIDUALS, "{:,g}".format),
+        "Assignment confidence": _classes(
+            "Probability of its region", result.prob[view.rows], _CONFIDENCE_BREAKS, colours.CONFIDENCE, "{:.0%}".format
+        ),
+        "Hot spots": {
+            "title": "Clusters of residuals",
+            "key": [(colours.SPOT_COLOURS[spot], spot) for spot in SPOTS],
+            "classes": [SPOTS.index(spot) for spot in spots],
+            "faint": len(SPOTS) - 1,
+        },
+    }
+
+
+def _base_map(findings: Findings, view: View, title: str, tiles: Any, leaflet: str | Path | None) -> folium.Map:
+    planar = {} if view.geographic else {"crs": "Simple", "minZoom": -5}
+    m = _GuardedMap(tiles=None, control_scale=view.geographic, zoomSnap=0.25, maxZoom=20, **planar)
+    if tiles is not None:
+        (tiles if isinstance(tiles, folium.TileLayer) else folium.TileLayer(tiles)).add_to(m)
+    root = m.get_root()
+    root.header.add_child(_Verbatim(f"<title>{inert(title)}</title>"))
+    if leaflet is not None:
+        m.default_js, m.default_css = [], []
+        root.header.add_child(_Verbatim("<script>{}</script><style>{}</style>".format(*leaflet_files(leaflet))))
+    key = _region_key(findings)
+    root.html.add_child(_Verbatim(TEMPLATES.get_template("fallback.html").render(title=title, picture=picture(findings, view), key=key)))
+    return m
+
+
+def _region_key(findings: Findings) -> list[tuple[str, str]]:
+    sizes = findings.regions["n_obs"]
+    return [(colours.region_colour(k), f"Region {k} ({n:,} rows)") for k, n in enumerate(sizes)]
+
+
+def explore(
+    findings: Findings, m: folium.Map | None, title: str | None, tiles: Any, leaflet: str | Path | None
+) -> folium.Map:
+    """Make the map, or add our layers to one."""
+    result, view = findings.result, view_of(findings)
+    name = result.predictor.response.name
+    title = title or f"Regions for {name}"
+    if not view.geographic and (tiles is not None or (m is not None and m.crs != "Simple")):
+        raise InputError("Data with no CRS, or around a pole, cannot go on a basemap. Call explore() without one.")
+    corner, size = view.bounds[:2], (view.bounds[2:] - view.bounds[:2]).max()
+
+    def placed(xy: np.ndarray) -> np.ndarray:
+        """Five digits across the map; without a CRS, on a sheet 1,000 units wide."""
+        if view.geographic:
+            return xy.round(max(5 - int(np.log10(size)), 3))
+        return ((xy - corner) * 1000 / size).round(2)
+
+    if m is None:
+        m = _base_map(findings, view, title, tiles, leaflet)
+        m.fit_bounds(placed(view.bounds.reshape(2, 2))[:, ::-1].tolist(), padding=(20, 20))
+
+    figures = key_figures(findings)
+    features = [
+        {"type": "Feature", "id": k, "properties": row.set_axis([f"f{i}" for i in range(len(row))]).to_dict(),
+         "geometry": shapely.geometry.mapping(shapely.transform(view.regions[k], placed))}
+        for k, row in figures.iterrows()
+    ]
+    aliases = [inert(f"Mean {name}" if heading == "Mean" else heading) for heading in figures.columns]
+    folium.GeoJson(
+        {"type": "FeatureCollection", "features": features},
+        name="Regions",
+        style_function=lambda f: {"fillColor": colours.region_colour(int(f["id"])), "fillOpacity": 0.6, "color": "#333", "weight": 1.2, "className": "gsc-region"},
+        tooltip=folium.GeoJsonTooltip(list(features[0]["properties"]), aliases),
+    ).add_to(m)
+
+    colourings = _colourings(findings, view)
+    shapes = placed(view.xy)[:, ::-1].tolist() if view.areas is None else [[placed(r)[:, ::-1].tolist() for r in rings(a)] for a in view.areas]
+    data = {
+        "title": inert(title),
+        "note": view.note,
+        "regions": _region_key(findings),
+        "areas": view.areas is not None,
+        "shapes": shapes,
+        "colourings": list(colourings.values()),
+        "tips": {
+            "Row": [inert(label)[:200] for label in result.rows.geometry.index[view.rows]],
+            "Region": result.labels[view.rows].tolist(),
+            "Confidence": [f"{p:.0%}" for p in result.prob[view.rows]],
+            inert(f"Observed {name}"): [number(v) for v in result.rows.observed[view.rows]],
+            "Fitted": [number(v) for v in result.fitted[view.rows]],
+        },
+    }
+    code = TEMPLATES.loader.get_source(TEMPLATES, "layers.js")[0]  # type: ignore[union-attr]
+    source = _Script(f"const data = {json.dumps(data, separators=(',', ':'))};\n{code}").add_to(m)
+    m.get_root().header.add_child(_Verbatim(f"<style>{TEMPLATES.get_template('map.css').render()}</style>"), name="gsc_style")
+    for position, label in enumerate(colourings):
+        _RowLayer(label, source, position).add_to(m)
+    # A layer control must come after the layers that it lists.
+    controls = [key for key, child in m._children.items() if isinstance(child, folium.LayerControl)]
+    (m._children.pop(controls[0]) if controls else folium.LayerControl(collapsed=False)).add_to(m)
+    return m
