@@ -50,5 +50,10 @@ class SpclustAccessor:
         if left_out:
             warn(f"Not used as covariates: {explain(left_out)}. Name your own with features=.")
         return model.set_params(**settings).fit(
-            table[chosen + taken], taken[0], geometry=geometry, graph=graph, boundary=boundary, offset=offset
+            table[chosen + taken],
+            taken[0],
+            geometry=geometry,
+            graph=graph,
+            boundary=boundary,
+            offset=offset,
         )

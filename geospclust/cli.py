@@ -18,7 +18,9 @@ def _regions(text: str) -> str | list[int]:
     try:
         return "auto" if text == "auto" else [int(part) for part in text.split(",")]
     except ValueError:
-        raise argparse.ArgumentTypeError("give a number, 'auto', or candidates such as 2,3,4") from None
+        raise argparse.ArgumentTypeError(
+            "give a number, 'auto', or candidates such as 2,3,4"
+        ) from None
 
 
 def _size(text: str) -> float:
@@ -44,30 +46,72 @@ def _reading(parser: argparse.ArgumentParser) -> None:
 def _modelling(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the model").add_argument
     add("--target", required=True, metavar="COL", help="the response")
-    add("--features", metavar="A,B,C", help="the covariates (default: all but identifiers, coordinates and free text)")
+    add(
+        "--features",
+        metavar="A,B,C",
+        help="the covariates (default: all but identifiers, coordinates and free text)",
+    )
     add("--log-target", action="store_true", help="model the log of the response")
-    add("--family", choices=["gaussian", "binomial", "poisson"], default="gaussian", help="continuous (default), yes/no, or counts")
+    add(
+        "--family",
+        choices=["gaussian", "binomial", "poisson"],
+        default="gaussian",
+        help="continuous (default), yes/no, or counts",
+    )
     add("--exposure", metavar="COL", help="the population or expected count, with --family poisson")
-    add("--regions", type=_regions, default="auto", metavar="K", help="a number, candidates such as 2,3,4, or auto (default)")
-    add("--selection", choices=["auto", "cv", "bic"], default="auto", help="how to choose among candidates")
+    add(
+        "--regions",
+        type=_regions,
+        default="auto",
+        metavar="K",
+        help="a number, candidates such as 2,3,4, or auto (default)",
+    )
+    add(
+        "--selection",
+        choices=["auto", "cv", "bic"],
+        default="auto",
+        help="how to choose among candidates",
+    )
     add("--spatial-effect", action="store_true", help="add a smooth function of location")
     add("--contiguous", action="store_true", help="make each region one connected piece")
-    add("--min-region-size", type=_size, metavar="N", help="the fewest rows in a region: a count or a share")
-    add("--neighbors", default="8", metavar="RULE", help="a count (default 8), queen, rook, or a distance such as 500m")
+    add(
+        "--min-region-size",
+        type=_size,
+        metavar="N",
+        help="the fewest rows in a region: a count or a share",
+    )
+    add(
+        "--neighbors",
+        default="8",
+        metavar="RULE",
+        help="a count (default 8), queen, rook, or a distance such as 500m",
+    )
     add("--solver", choices=["em", "annealed"], default="em", help="ours (default) or the paper's")
-    add("--missing", choices=["warn", "raise"], default="warn", help="fill gaps and say so (default), or stop")
+    add(
+        "--missing",
+        choices=["warn", "raise"],
+        default="warn",
+        help="fill gaps and say so (default), or stop",
+    )
     add("--seed", type=int, default=0, metavar="N", help="default: 0")
     add("--jobs", type=int, metavar="N", help="fits to run at once; -1 for one on each core")
 
 
-def _writing(parser: argparse.ArgumentParser, metavar: str, required: bool, pages: bool = False) -> None:
+def _writing(
+    parser: argparse.ArgumentParser, metavar: str, required: bool, pages: bool = False
+) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--out", type=Path, required=required, metavar=metavar, help="where to write")
     add("--overwrite", action="store_true", help="replace earlier outputs")
     add("--quiet", action="store_true", help="show no progress bar")
     if pages:
         add("--title", help="a title for the map and the report")
-        add("--leaflet", type=Path, metavar="DIR", help="inline this copy of Leaflet, for a map that works offline")
+        add(
+            "--leaflet",
+            type=Path,
+            metavar="DIR",
+            help="inline this copy of Leaflet, for a map that works offline",
+        )
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -96,16 +140,31 @@ def build_parser() -> argparse.ArgumentParser:
     predict = command("predict", "add region and predicted to a file's rows")
     predict.add_argument("model", type=Path, help="a model.gsc that fit wrote")
     _reading(predict)
-    predict.add_argument("--exposure", metavar="COL", help="the exposure (default: the column used in fitting)")
-    predict.add_argument("--interval", type=float, metavar="LEVEL", help="also add lower and upper, at a level such as 0.9")
+    predict.add_argument(
+        "--exposure", metavar="COL", help="the exposure (default: the column used in fitting)"
+    )
+    predict.add_argument(
+        "--interval",
+        type=float,
+        metavar="LEVEL",
+        help="also add lower and upper, at a level such as 0.9",
+    )
     _writing(predict, "FILE", True)
 
-    evaluate = command("evaluate", "held-out errors, a comparison with simpler models, and stability")
+    evaluate = command(
+        "evaluate", "held-out errors, a comparison with simpler models, and stability"
+    )
     _reading(evaluate)
     _modelling(evaluate)
     add = evaluate.add_argument_group("validation").add_argument
     add("--folds", type=int, default=5, metavar="N", help="spatial block folds (default 5)")
-    add("--refits", type=int, default=10, metavar="N", help="subsample refits for stability (default 10; 0 for none)")
+    add(
+        "--refits",
+        type=int,
+        default=10,
+        metavar="N",
+        help="subsample refits for stability (default 10; 0 for none)",
+    )
     add("--no-compare", action="store_true", help="skip the comparison")
     _writing(evaluate, "DIR", False)
     return parser

@@ -31,17 +31,32 @@ from geospclust.outputs.webmap import leaflet_files
 from geospclust.result import Result
 from geospclust.runtime import progress_bar
 
-_FIT_OUTPUTS = ("regions.shp", "results.gpkg", "map.html", "report.html", "model.gsc", "summary.json")
+_FIT_OUTPUTS = (
+    "regions.shp",
+    "results.gpkg",
+    "map.html",
+    "report.html",
+    "model.gsc",
+    "summary.json",
+)
 _EVALUATE_OUTPUTS = ("evaluation.json", "held_out.gpkg")
 
 
 def _check_free(arguments: Namespace, paths: list[Path]) -> None:
     """Refuse now, not after the fit, if the outputs cannot or may not be written."""
-    if any(path.exists() and path.samefile(arguments.input) for path in paths if arguments.input.exists()):
-        raise InputError(f"That would overwrite the input, {arguments.input}. Choose another --out.")
+    if any(
+        path.exists() and path.samefile(arguments.input)
+        for path in paths
+        if arguments.input.exists()
+    ):
+        raise InputError(
+            f"That would overwrite the input, {arguments.input}. Choose another --out."
+        )
     present = [str(path) for path in paths if path.exists()]
     if present and not arguments.overwrite:
-        raise InputError(f"Already there: {listing(present, 3)}. Add --overwrite, or choose another --out.")
+        raise InputError(
+            f"Already there: {listing(present, 3)}. Add --overwrite, or choose another --out."
+        )
     existing = next(folder for folder in paths[0].absolute().parents if folder.exists())
     with staged(existing):
         pass
@@ -62,7 +77,9 @@ def _neighbors(rule: str) -> Any:
 
 def _model(arguments: Namespace) -> gsc.SpatialClusterRegressor:
     if arguments.log_target and arguments.family != "gaussian":
-        raise InputError(f"--log-target is for a continuous response. Drop it with --family {arguments.family}.")
+        raise InputError(
+            f"--log-target is for a continuous response. Drop it with --family {arguments.family}."
+        )
     if arguments.exposure and arguments.family != "poisson":
         raise InputError("--exposure is for counts. Add --family poisson.")
     regions = arguments.regions
@@ -83,22 +100,31 @@ def _model(arguments: Namespace) -> gsc.SpatialClusterRegressor:
 
 
 def _log_exposure(rows: pd.DataFrame, name: str | None) -> pd.Series | None:
-    return None if name is None else logarithm(rows[find_column(rows, name, "exposure")], "--exposure")
+    return (
+        None if name is None else logarithm(rows[find_column(rows, name, "exposure")], "--exposure")
+    )
 
 
 def _data(arguments: Namespace, rows: gpd.GeoDataFrame) -> dict[str, Any]:
     """The arguments of ``fit``, with the choice of covariates printed."""
     table, geometry = frames.split(rows, None)
     target = str(find_column(table, arguments.target, "response"))
-    taken = [target, *([str(find_column(table, arguments.exposure, "exposure"))] if arguments.exposure else [])]
+    taken = [
+        target,
+        *([str(find_column(table, arguments.exposure, "exposure"))] if arguments.exposure else []),
+    ]
     named = None
     if arguments.features is not None:
         named = [name.strip() for name in arguments.features.split(",") if name.strip()]
     elif arguments.x is not None:
-        taken += [str(find_column(table, name, "coordinate")) for name in (arguments.x, arguments.y)]
+        taken += [
+            str(find_column(table, name, "coordinate")) for name in (arguments.x, arguments.y)
+        ]
     chosen, left_out = choose_features(table, geometry, taken, named)
     y = logarithm(table[target], "--log-target") if arguments.log_target else table[target]
-    print(f"Read {counted(len(rows), 'row')}. Covariates: {', '.join(chosen) or 'none'}.", flush=True)
+    print(
+        f"Read {counted(len(rows), 'row')}. Covariates: {', '.join(chosen) or 'none'}.", flush=True
+    )
     if left_out:
         print(f"Not used: {explain(left_out)}. Choose your own with --features.", flush=True)
     X = rows.rename(columns=str)[[*chosen, str(geometry.name)]]
@@ -111,7 +137,9 @@ def _records(table: pd.DataFrame) -> Any:
 
 
 def _write_json(content: dict[str, Any], path: Path) -> None:
-    path.write_text(json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False), encoding="utf-8")
+    path.write_text(
+        json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False), encoding="utf-8"
+    )
 
 
 def _summary(model: gsc.SpatialClusterRegressor, cautions: list[str]) -> dict[str, Any]:
@@ -157,7 +185,11 @@ def fit(arguments: Namespace) -> None:
     model._hold(replace(model._findings.result, source=_source(arguments)))
 
     pages = {"title": arguments.title, "leaflet": arguments.leaflet}
-    with collected_warnings() as notes, progress_bar(not arguments.quiet) as progress, staged(out) as folder:
+    with (
+        collected_warnings() as notes,
+        progress_bar(not arguments.quiet) as progress,
+        staged(out) as folder,
+    ):
         progress("drawing the regions", 0)
         model.to_file(folder / "regions.shp")
         progress("writing the GeoPackage", 0.3)
@@ -188,11 +220,15 @@ def _predicted(arguments: Namespace, result: Result, reader: Reader) -> Iterator
     with progress_bar(not arguments.quiet) as progress:
         for rows in reader.batches():
             progress(f"{done:,} rows done", done / max(reader.length or len(rows), 1))
-            xy, raw, offset = prediction.read_rows(predictor, rows, None, _log_exposure(rows, exposure), missing)
+            xy, raw, offset = prediction.read_rows(
+                predictor, rows, None, _log_exposure(rows, exposure), missing
+            )
             found = prediction.in_chunks(predictor, xy, raw, offset)
             values = pd.DataFrame({"predicted": found.mean})
             if arguments.interval is not None:
-                values[["lower", "upper"]] = prediction.intervals(predictor, xy, raw, offset, arguments.interval)
+                values[["lower", "upper"]] = prediction.intervals(
+                    predictor, xy, raw, offset, arguments.interval
+                )
             values = np.exp(values) if result.source.get("log_target") else values
             values.insert(0, "region", found.labels)
             done += len(rows)
@@ -222,7 +258,11 @@ def evaluate(arguments: Namespace) -> None:
     if arguments.refits < 0:
         raise InputError("--refits cannot be negative. Use 0 to skip the stability check.")
     rows = _reader(arguments).read()
-    given = _data(arguments, rows) | {"random_state": arguments.seed, "n_jobs": arguments.jobs, "verbose": not arguments.quiet}
+    given = _data(arguments, rows) | {
+        "random_state": arguments.seed,
+        "n_jobs": arguments.jobs,
+        "verbose": not arguments.quiet,
+    }
     folds = {"cv": arguments.folds, "log_target": arguments.log_target}
     evaluation = gsc.evaluate(model, **given, **folds)
     print(f"\n{evaluation}", flush=True)
@@ -235,12 +275,17 @@ def evaluate(arguments: Namespace) -> None:
         if not arguments.no_compare:
             comparison = gsc.compare(model, **given, **folds)
             print(f"\nOn the same folds\n{comparison}", flush=True)
-            figures |= {"comparison": _records(comparison.table.reset_index()), "verdict": comparison.verdict}
+            figures |= {
+                "comparison": _records(comparison.table.reset_index()),
+                "verdict": comparison.verdict,
+            }
         if arguments.refits:
             stability = gsc.stability(model, **given, n_refits=arguments.refits)
             print(f"\n{stability}")
             figures["stability_ari"] = stability.ari.tolist()
-            columns = columns.assign(**{c: stability.observations[c].to_numpy() for c in ("region", "kept")})
+            columns = columns.assign(
+                **{c: stability.observations[c].to_numpy() for c in ("region", "kept")}
+            )
     if out:
         with staged(out) as folder:
             _write_json(figures, folder / "evaluation.json")

@@ -169,7 +169,9 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
             raise NotFittedError("This model is not fitted yet. Call fit first.")
         return self._fitted
 
-    def predict(self, X: Any, *, geometry: Any = None, offset: Any = None, soft: bool = False) -> Any:
+    def predict(
+        self, X: Any, *, geometry: Any = None, offset: Any = None, soft: bool = False
+    ) -> Any:
         """The mean response, from each row's own region or, if ``soft``, averaged over regions.
 
         Returns an array, or a lazy Series for a dask-geopandas frame.
@@ -253,7 +255,9 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
 
         return summarise(self._findings)
 
-    def plot(self, kind: str = "regions", *, feature: str | None = None, ax: Axes | None = None) -> Axes:
+    def plot(
+        self, kind: str = "regions", *, feature: str | None = None, ax: Axes | None = None
+    ) -> Axes:
         """Draw one static figure.
 
         ``kind`` is "regions", "confidence", "residuals", "moran", "selection", "history",
@@ -286,7 +290,9 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
 
         return explore(self._findings, m, title, tiles, leaflet)
 
-    def report(self, path: str | Path, *, title: str | None = None, leaflet: str | Path | None = None) -> None:
+    def report(
+        self, path: str | Path, *, title: str | None = None, leaflet: str | Path | None = None
+    ) -> None:
         """Write one self-contained HTML page. With ``leaflet`` its map is interactive."""
         from geospclust.outputs.report import write_report
 

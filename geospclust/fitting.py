@@ -14,11 +14,11 @@ from geospclust.analysis.selection import Job, choose
 from geospclust.errors import counted, warn
 from geospclust.inputs.response import Response
 from geospclust.inputs.training import Rows, prepare
-from geospclust.model.em import Solution
 from geospclust.model.families import FAMILIES
 from geospclust.model.penalties import Penalties
 from geospclust.model.problem import Problem
 from geospclust.model.settle import settle
+from geospclust.model.solution import Solution
 from geospclust.options import Options
 from geospclust.prediction import in_chunks
 from geospclust.result import Predictor, Result
@@ -32,7 +32,16 @@ _FEWEST_ROWS = 3  # a region with fewer is as good as empty
 
 @cache
 def _versions() -> dict[str, str]:
-    names = ("geospclust", "torch", "numpy", "scipy", "scikit-learn", "geopandas", "shapely", "pyproj")
+    names = (
+        "geospclust",
+        "torch",
+        "numpy",
+        "scipy",
+        "scikit-learn",
+        "geopandas",
+        "shapely",
+        "pyproj",
+    )
     return {name: metadata.version(name) for name in names}
 
 
@@ -99,7 +108,11 @@ def _divide(
     renumber = np.argsort(by_size)
     if territory is not None:
         territory = replace(territory, labels=renumber[territory.labels])
-    return solution.select(torch.as_tensor(by_size, device=options.device)), renumber[labels], territory
+    return (
+        solution.select(torch.as_tensor(by_size, device=options.device)),
+        renumber[labels],
+        territory,
+    )
 
 
 def _landmarks(s: np.ndarray) -> np.ndarray:
@@ -112,7 +125,9 @@ def fit(options: Options, data: dict[str, Any], graph: Any, progress: Progress) 
     """Fit the model. ``data`` holds ``X``, ``y``, ``geometry``, ``boundary`` and ``offset``."""
     given = options.given
     progress("checking the input", 0)
-    rows, ground, encoder, response = prepare(**data, family=given["family"], missing=given["missing"])
+    rows, ground, encoder, response = prepare(
+        **data, family=given["family"], missing=given["missing"]
+    )
     used, among_located = np.flatnonzero(rows.used), np.flatnonzero(rows.used[ground.located])
     xy, least = ground.xy[among_located], options.least_rows(len(ground.xy))
     # One canonical order makes the answer independent of the order of the file.
@@ -123,23 +138,35 @@ def fit(options: Options, data: dict[str, Any], graph: Any, progress: Progress) 
 
     progress("finding neighbours", 0.03)
     neighbours = _neighbours(given["neighbors"], graph, rows, ground, projection.metres(xy), order)
-    y, offset, s = rows.observed[used[order]], rows.offset[used[order]], projection.standard(xy[order])
+    y, offset, s = (
+        rows.observed[used[order]],
+        rows.offset[used[order]],
+        projection.standard(xy[order]),
+    )
     centre, scale = FAMILIES[response.family].standardisation(y - offset)
     response = replace(response, centre=centre, scale=scale)
-    problem = _problem(options, response, encoder.encode(rows.raw[used[order]]), s, y, offset, neighbours)
+    problem = _problem(
+        options, response, encoder.encode(rows.raw[used[order]]), s, y, offset, neighbours
+    )
 
     job = Job(problem, options.solver, given["spatial_effect"], options.seed, given["n_jobs"])
     automatic = options.candidates is None
-    selection, solution = choose(job, counts, given["selection"], least, automatic, portion(progress, 0.06, 0.8))
+    selection, solution = choose(
+        job, counts, given["selection"], least, automatic, portion(progress, 0.06, 0.8)
+    )
     progress("fixing the borders", 0.8)
     solution = _without_empty_regions(solution, problem)
-    solution, labels, territory = _divide(options, solution, ground, projection, among_located[order])
+    solution, labels, territory = _divide(
+        options, solution, ground, projection, among_located[order]
+    )
     progress("fitting the final experts", 0.85)
     own = torch.as_tensor(labels[among_located[order]], device=options.device)
     network = settle(problem, solution, own, job.smooth, job.rng(0, 1))
     del solution, problem, job
 
-    predictor = Predictor(response, encoder, projection, ground.canvas, network, territory, _landmarks(s))
+    predictor = Predictor(
+        response, encoder, projection, ground.canvas, network, territory, _landmarks(s)
+    )
     progress("working out fitted values", 0.95)
     every_xy = np.full((len(rows.used), 2), np.nan)
     every_xy[ground.located] = ground.xy

@@ -43,7 +43,9 @@ def predict(
         raise InputError("With a Dask frame, keep geometry in it and give offset as a column name.")
     for name in predictor.encoder.names:
         find_column(frame, name, "covariate")
-    return frame.map_partitions(_means, _once(predictor), offset, soft, missing, meta=("predicted", "f8"))
+    return frame.map_partitions(
+        _means, _once(predictor), offset, soft, missing, meta=("predicted", "f8")
+    )
 
 
 def predict_region(predictor: Predictor, frame: Any, missing: str) -> Any:

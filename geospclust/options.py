@@ -40,7 +40,9 @@ def _device(name: Any) -> torch.device:
 def _candidates(n_regions: Any) -> list[int] | None:
     if isinstance(n_regions, str) and n_regions == "auto":
         return None
-    listed = list(n_regions) if isinstance(n_regions, list | tuple | range | np.ndarray) else [n_regions]
+    listed = (
+        list(n_regions) if isinstance(n_regions, list | tuple | range | np.ndarray) else [n_regions]
+    )
     if not listed or not all(_is_count(count) for count in listed):
         raise InputError(
             f"n_regions must be 'auto', a whole number from 1 up, or a list of them, not {n_regions!r}."

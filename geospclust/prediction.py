@@ -53,7 +53,9 @@ def in_chunks(
             out.labels[rows], out.prob[rows] = labels, prob.T
             if raw is not None and offset is not None:
                 means = predictor.means(raw[rows], xy[rows], offset[rows])
-                out.mean[rows] = (prob * means).sum(axis=0) if soft else means[labels, np.arange(len(rows))]
+                out.mean[rows] = (
+                    (prob * means).sum(axis=0) if soft else means[labels, np.arange(len(rows))]
+                )
     return out
 
 
@@ -87,7 +89,9 @@ def _as_trained(predictor: Predictor, table: pd.DataFrame, X: Any) -> pd.DataFra
     if isinstance(X, pd.DataFrame):
         return table
     if table.shape[1] != len(given):
-        raise InputError(f"X has {table.shape[1]} columns, but the model was fitted on {len(given)}.")
+        raise InputError(
+            f"X has {table.shape[1]} columns, but the model was fitted on {len(given)}."
+        )
     return table.set_axis(given, axis=1)
 
 

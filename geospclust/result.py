@@ -65,7 +65,10 @@ class Predictor:
         prob = np.exp(self.log_prob(xy))
         labels = proposed = prob.argmax(axis=0)
         if self.territory is not None:
-            labels, rows = self.territory.overrule(self.canvas.at_home(xy), proposed), np.arange(len(xy))
+            labels, rows = (
+                self.territory.overrule(self.canvas.at_home(xy), proposed),
+                np.arange(len(xy)),
+            )
             prob[labels, rows], prob[proposed, rows] = prob[proposed, rows], prob[labels, rows]
         return labels, prob
 
@@ -122,7 +125,9 @@ class Result:
         """One geometry a region. Drawn on first use, since validation never needs them."""
         predictor, labels = self.predictor, self.labels[self.ground.located]
         with one_thread():
-            return self.ground.regions(predictor.log_prob, labels, predictor.n_regions, predictor.territory)
+            return self.ground.regions(
+                predictor.log_prob, labels, predictor.n_regions, predictor.territory
+            )
 
     @property
     def used_xy(self) -> np.ndarray:

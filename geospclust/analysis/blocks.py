@@ -22,7 +22,9 @@ def deal(points: np.ndarray, n_splits: int, n_blocks: int | None, seed: int) -> 
     """Each point's fold: k-means blocks, the largest first, each to the emptiest fold."""
     distinct = np.unique(points, axis=0)
     if len(distinct) < n_splits:
-        raise InputError(f"{len(distinct)} distinct places cannot fill {n_splits} folds. Use fewer folds.")
+        raise InputError(
+            f"{len(distinct)} distinct places cannot fill {n_splits} folds. Use fewer folds."
+        )
     rng = np.random.default_rng(seed)
     sample = distinct[rng.permutation(len(distinct))[:50_000]]
     count = min(n_blocks or max(min(20 * n_splits, len(points) // 8), n_splits), len(sample))
@@ -51,14 +53,20 @@ class SpatialBlockKFold(BaseCrossValidator):
 
     __metadata_request__split: ClassVar = {"geometry": True, "groups": False}
 
-    def __init__(self, n_splits: int = 5, *, n_blocks: int | None = None, random_state: Any = 0) -> None:
+    def __init__(
+        self, n_splits: int = 5, *, n_blocks: int | None = None, random_state: Any = 0
+    ) -> None:
         if not isinstance(n_splits, Integral) or n_splits < 2:
             raise InputError(f"n_splits must be a whole number from 2 up, not {n_splits!r}.")
         if n_blocks is not None and (not isinstance(n_blocks, Integral) or n_blocks < n_splits):
-            raise InputError(f"n_blocks must be a whole number from {n_splits} up, not {n_blocks!r}.")
+            raise InputError(
+                f"n_blocks must be a whole number from {n_splits} up, not {n_blocks!r}."
+            )
         self.n_splits, self.n_blocks, self.random_state = n_splits, n_blocks, random_state
 
-    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None, geometry: Any = None) -> int:
+    def get_n_splits(
+        self, X: Any = None, y: Any = None, groups: Any = None, geometry: Any = None
+    ) -> int:
         """The number of folds."""
         return self.n_splits
 
@@ -74,6 +82,8 @@ class SpatialBlockKFold(BaseCrossValidator):
         ground = Ground(frames.as_geometry(X) if bare else frames.split(X, geometry)[1])
         points = Projection.learn(ground.xy, ground.crs).standard(ground.xy)
         fold = np.full(len(ground.located), -1)
-        fold[ground.located] = deal(points, self.n_splits, self.n_blocks, resolve_seed(self.random_state))
+        fold[ground.located] = deal(
+            points, self.n_splits, self.n_blocks, resolve_seed(self.random_state)
+        )
         for k in range(self.n_splits):
             yield np.flatnonzero(fold != k), np.flatnonzero(fold == k)

@@ -26,6 +26,7 @@ from geospclust.spatial.projection import Projection
 from geospclust.spatial.territory import Ground
 
 MODEL, ONE_REGION = "this model", "one region"
+RIVALS = ("global network", "GWR", "k-means + networks")
 
 
 @dataclass(frozen=True, repr=False)
@@ -55,11 +56,16 @@ class Comparison:
 class Rivals:
     """The comparators on one split, given the same encoded covariates that the model gets."""
 
-    def __init__(self, study: Study, train: np.ndarray, test: np.ndarray, blocked: bool = True) -> None:
+    def __init__(
+        self, study: Study, train: np.ndarray, test: np.ndarray, blocked: bool = True
+    ) -> None:
         self.family, rows, self.rng = study.family, study.rows, np.random.default_rng(study.seed)
         with collected_warnings():
             encoder = Encoder.learn(study.table.iloc[train])
-            x, self.x = (torch.tensor(encoder.encode(encoder.read(study.table.iloc[r]))) for r in (train, test))
+            x, self.x = (
+                torch.tensor(encoder.encode(encoder.read(study.table.iloc[r])))
+                for r in (train, test)
+            )
         known, wanted = Ground(study.places(train)), Ground(study.places(test))
         projection = Projection.learn(known.xy, known.crs)
         s, self.s = (torch.tensor(projection.standard(ground.xy)) for ground in (known, wanted))
@@ -72,31 +78,41 @@ class Rivals:
         fold = deal(s.numpy(), 5, None, study.seed) if blocked else self.rng.permutation(len(y)) % 5
         self.held = torch.as_tensor(fold == 0)
 
-    def mean(self, eta: torch.Tensor) -> np.ndarray:
+    def by_label(self, known: torch.Tensor, wanted: torch.Tensor) -> np.ndarray:
+        """One network for each given region."""
+        return self._mean(
+            comparators.networks_by_label(self.problem, self.held, known, self.x, wanted, self.rng)
+        )
+
+    def _mean(self, eta: torch.Tensor) -> np.ndarray:
         return self.family.mean(eta + self.offset).numpy() * self.scale + self.centre
 
-    def predict(self, count: int) -> dict[str, np.ndarray]:
-        given = (self.problem, self.held, self.x, self.s)
-        return {
-            "global network": self.mean(comparators.global_network(*given, self.rng)),
-            "GWR": self.mean(comparators.gwr(*given, self.rng)),
-            "k-means + networks": self.mean(comparators.kmeans_networks(*given, count, self.rng)),
-        }
+    def predict(self, method: str, count: int) -> np.ndarray:
+        """Predictions of one of ``RIVALS``; k-means makes ``count`` regions."""
+        if method == "k-means + networks":
+            return self.by_label(*comparators.kmeans_labels(self.problem, self.s, count, self.rng))
+        function = comparators.gwr if method == "GWR" else comparators.global_network
+        return self._mean(function(self.problem, self.held, self.x, self.s, self.rng))
 
 
-def _fold(study: Study, train: np.ndarray, test: np.ndarray, blocked: bool) -> dict[str, np.ndarray]:
+def _fold(
+    study: Study, train: np.ndarray, test: np.ndarray, blocked: bool
+) -> dict[str, np.ndarray]:
     model, new = study.refit(train), study.arguments(test)
     one = model if model.n_regions_ == 1 else study.refit(train, n_regions=1)
     with collected_warnings():
         ours = {MODEL: model.predict(**new), ONE_REGION: one.predict(**new)}
-    return ours | Rivals(study, train, test, blocked).predict(model.n_regions_)
+    rivals = Rivals(study, train, test, blocked)
+    return ours | {method: rivals.predict(method, model.n_regions_) for method in RIVALS}
 
 
 def _verdict(table: pd.DataFrame, folds: int) -> str:
     margin = stats.t.ppf(0.95, folds - 1) * table["excess_loss_se"]
     worse, better = table["excess_loss"] > margin, table["excess_loss"] < -margin
     if worse[ONE_REGION]:
-        text = "Regions help here: on held-out rows this model beats the same model with one region."
+        text = (
+            "Regions help here: on held-out rows this model beats the same model with one region."
+        )
     elif better[ONE_REGION]:
         text = "Regions do not help here: one region predicts held-out rows better."
     else:
@@ -132,7 +148,9 @@ def compare(
     splits = study.splits(cv)
     blocked = not type(cv).__module__.startswith("sklearn")
     with progress_bar(verbose) as progress:
-        found = run_jobs(_fold, [(study, *s, blocked) for s in splits], n_jobs, progress, "comparing")
+        found = run_jobs(
+            _fold, [(study, *s, blocked) for s in splits], n_jobs, progress, "comparing"
+        )
     rows, folds, losses = {}, {}, {}
     for method in found[0]:
         predicted = [fold[method] for fold in found]

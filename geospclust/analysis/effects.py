@@ -37,7 +37,9 @@ def _members(result: Result, region: int) -> np.ndarray:
     return np.flatnonzero(result.rows.used & (result.labels == region))
 
 
-def _columns(result: Result, raw: np.ndarray, j: int | None = None, value: Any = None) -> torch.Tensor:
+def _columns(
+    result: Result, raw: np.ndarray, j: int | None = None, value: Any = None
+) -> torch.Tensor:
     """The hidden layer at these rows, with covariate ``j`` set to ``value``."""
     if j is not None:
         raw = raw.copy()
@@ -58,39 +60,44 @@ def _typical(coding: Numeric | Categorical, values: np.ndarray) -> float:
 
 def _steps(
     coding: Numeric | Categorical, everywhere: np.ndarray, values: np.ndarray
-) -> Iterator[tuple[str | None, Any, Any, float, float]]:
-    """For each effect: its contrast's name, from where, to where, the step, and one SD."""
+) -> Iterator[tuple[str | None, Any, Any, np.ndarray]]:
+    """For each effect: its contrast's name, from where, to where, and one SD at each row."""
     if isinstance(coding, Categorical):
         for code, level in enumerate(coding.levels[1:], start=1):
-            yield f"{level} vs {coding.levels[0]}", 0.0, float(code), 1.0, np.nan
+            yield f"{level} vs {coding.levels[0]}", 0.0, float(code), np.full(len(values), np.nan)
         return
-    known = everywhere[np.isfinite(everywhere)].clip(coding.low, coding.high)
-    sd, distinct = float((known / coding.unit).std() * abs(coding.unit)), np.unique(known)
-    if len(distinct) == 2:
-        yield None, distinct[0], distinct[1], float(np.ptp(distinct)), sd
-        return
-    values, step = np.nan_to_num(values, nan=coding.fill), 1e-4 * sd
-    yield None, values - step / 2, values + step / 2, step, sd
+    values = np.nan_to_num(values, nan=coding.fill)
+    sd, distinct = coding.one_sd(everywhere, values), np.unique(everywhere[np.isfinite(everywhere)])
+    low, high = distinct if len(distinct) == 2 else (values - 1e-4 * sd, values + 1e-4 * sd)
+    yield None, low, high, sd
 
 
 def sensitivities(result: Result, level: float = 0.95) -> pd.DataFrame:
     """Average derivatives over each region's own rows, and contrasts for categories.
 
-    ``per_unit`` is on the scale of the linear predictor, per original unit (per day for a
-    date); ``per_sd`` is that times the covariate's standard deviation over all regions.
+    Both are on the scale of the linear predictor. ``per_unit`` is for one original unit (a
+    day, for a date). ``per_sd`` is for one standard deviation over all regions, measured
+    after the logarithm that a strongly skewed covariate is given.
     """
     predictor, z, rows = result.predictor, _z(level), []
-    posterior, scale = predictor.network.posterior, predictor.response.scale
+    weight, covariance = (
+        v.cpu().numpy()
+        for v in (predictor.network.posterior.weight, predictor.network.posterior.covariance)
+    )
     everywhere = result.rows.raw[result.rows.used]
     for k in range(predictor.n_regions):
         raw = result.rows.raw[_spread_over(_members(result, k))]
         for j, coding in enumerate(predictor.encoder.codings if len(raw) else []):
-            for contrast, low, high, step, sd in _steps(coding, everywhere[:, j], raw[:, j]):
-                change = (_columns(result, raw, j, high) - _columns(result, raw, j, low)).mean(1)
-                slope = float(posterior.weight[k] @ change) * scale / step
-                error = float((change @ posterior.covariance[k] @ change).clamp_min(0).sqrt()) * scale / step
-                estimates = [slope, error, slope - z * error, slope + z * error]
-                rows.append([k, coding.name, contrast, *estimates, *(sd * v for v in estimates)])
+            for contrast, low, high, sd in _steps(coding, everywhere[:, j], raw[:, j]):
+                change = (
+                    (_columns(result, raw, j, high) - _columns(result, raw, j, low)).cpu().numpy()
+                )
+                row = [k, coding.name, contrast]
+                for unit in (1, sd):
+                    mean = (change * (unit / (high - low))).mean(axis=1) * predictor.response.scale
+                    slope, error = weight[k] @ mean, np.sqrt(np.abs(mean @ covariance[k] @ mean))
+                    row += [slope, error, slope - z * error, slope + z * error]
+                rows.append(row)
     kinds = ("", "_se", "_lower", "_upper")
     names = [unit + kind for unit in ("per_unit", "per_sd") for kind in kinds]
     return pd.DataFrame(rows, columns=["region", "feature", "contrast", *names])
@@ -116,7 +123,9 @@ def response_curves(result: Result, feature: str, level: float = 0.95) -> pd.Dat
     predictor, z, parts = result.predictor, _z(level), []
     network, response, codings = predictor.network, predictor.response, predictor.encoder.codings
     if str(feature) not in predictor.encoder.names:
-        raise InputError(f"{feature!r} is not a covariate of this model. {suggest(feature, predictor.encoder.names)}")
+        raise InputError(
+            f"{feature!r} is not a covariate of this model. {suggest(feature, predictor.encoder.names)}"
+        )
     j, position = predictor.encoder.names.index(str(feature)), np.cumsum(result.labels >= 0) - 1
     for k in range(predictor.n_regions):
         members = _members(result, k)
@@ -131,9 +140,13 @@ def response_curves(result: Result, feature: str, level: float = 0.95) -> pd.Dat
             xy = result.ground.xy[position[_spread_over(members)]]
             s = predictor.tensor(predictor.projection.standard(xy))
             shared = network.waves(s).mean(1, keepdim=True).expand(-1, len(grid))
-        eta, error = network.posterior.predict(own, shared)[k], network.posterior.doubt(own, shared)[k].sqrt()
+        eta, error = (
+            network.posterior.predict(own, shared)[k],
+            network.posterior.doubt(own, shared)[k].sqrt(),
+        )
         curves = {
-            name: predictor.family.mean(eta + side * z * error).cpu().numpy() * response.scale + response.centre
+            name: predictor.family.mean(eta + side * z * error).cpu().numpy() * response.scale
+            + response.centre
             for name, side in (("predicted", 0), ("lower", -1), ("upper", 1))
         }
         parts.append(pd.DataFrame({"region": k, "value": shown} | curves))
@@ -149,7 +162,9 @@ def distinctions(result: Result) -> pd.Series:
     """
     predictor, used = result.predictor, np.flatnonzero(result.rows.used)
     posterior, raw = predictor.network.posterior, result.rows.raw[_spread_over(used)]
-    share = predictor.tensor(np.bincount(result.labels[used], minlength=predictor.n_regions) / len(used))
+    share = predictor.tensor(
+        np.bincount(result.labels[used], minlength=predictor.n_regions) / len(used)
+    )
     apart, columns = posterior.weight - share @ posterior.weight, _columns(result, raw)
     doubt = ((share * (1 - share))[:, None, None] * posterior.covariance).sum(0)
 
@@ -174,7 +189,11 @@ def poor_overlap(result: Result) -> list[tuple[str, int]]:
             if not (len(inside) and len(others)):
                 continue
             low, high = np.quantile(others, [0.01, 0.99])
-            shared = np.isin(inside, others) if isinstance(coding, Categorical) else (low <= inside) & (inside <= high)
+            shared = (
+                np.isin(inside, others)
+                if isinstance(coding, Categorical)
+                else (low <= inside) & (inside <= high)
+            )
             if shared.mean() < 0.5:
                 found.append((coding.name, int(k)))
     return found

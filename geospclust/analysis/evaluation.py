@@ -57,7 +57,9 @@ def score(
     tests = [test for _, test in splits]
     folds = pd.DataFrame([measures(*pair) for pair in zip(tests, predicted, strict=True)])
     pooled = pd.Series(measures(np.concatenate(tests), np.concatenate(predicted)))
-    metrics = pd.DataFrame({"value": pooled, "fold_mean": folds.mean(), "standard_error": folds.sem()})
+    metrics = pd.DataFrame(
+        {"value": pooled, "fold_mean": folds.mean(), "standard_error": folds.sem()}
+    )
     return metrics, folds.rename_axis("fold")
 
 
@@ -108,5 +110,10 @@ def evaluate(
     for k, ((_, test), (mean, bounds, _)) in enumerate(zip(splits, found, strict=True)):
         fold[test], values[test] = k, np.column_stack([mean, bounds])
     predicted, lower, upper = values.T
-    columns = {"fold": fold, "observed": observed, "predicted": predicted, "residual": observed - predicted}
+    columns = {
+        "fold": fold,
+        "observed": observed,
+        "predicted": predicted,
+        "residual": observed - predicted,
+    }
     return Evaluation(metrics, folds, study.on_rows(columns | {"lower": lower, "upper": upper}))

@@ -32,7 +32,11 @@ class Findings:
         if not used.any():
             return row
         observed, fitted = result.rows.observed[used], result.fitted[used]
-        row |= {"mean_obs": observed.mean(), "mean_fit": fitted.mean(), "mean_prob": result.prob[rows].mean()}
+        row |= {
+            "mean_obs": observed.mean(),
+            "mean_fit": fitted.mean(),
+            "mean_prob": result.prob[rows].mean(),
+        }
         row |= errors(observed, fitted, result.predictor.family)
         if "dispersion" in result.predictor.family.measures:
             spent = result.predictor.network.freedom * share
@@ -53,7 +57,9 @@ class Findings:
         if "noise_sd" in predictor.family.measures:
             variance = predictor.network.noise.cpu().numpy()[:, 0]
             variance = np.append(variance, variance[labels].mean())
-            table.insert(table.shape[1] - 2, "noise_sd", np.sqrt(variance) * predictor.response.scale)
+            table.insert(
+                table.shape[1] - 2, "noise_sd", np.sqrt(variance) * predictor.response.scale
+            )
         return table
 
     @cached_property
@@ -63,7 +69,9 @@ class Findings:
         spread = [name for name in ("noise_sd", "dispersion") if name in table]
         table = table[[*_REGION_COLUMNS, *spread, "moran_i", "moran_p"]]
         table.insert(0, "region", np.arange(len(table)))
-        return gpd.GeoDataFrame(table, geometry=self.result.polygons, crs=self.result.rows.geometry.crs)
+        return gpd.GeoDataFrame(
+            table, geometry=self.result.polygons, crs=self.result.rows.geometry.crs
+        )
 
     def _on_rows(self, table: pd.DataFrame) -> gpd.GeoDataFrame:
         geometry = self.result.rows.geometry

@@ -50,7 +50,9 @@ def matched(labels: np.ndarray, reference: np.ndarray) -> np.ndarray:
     return linear_sum_assignment(overlap, maximize=True)[1][labels]
 
 
-def _labels(study: Study, rows: np.ndarray, located: np.ndarray, changes: dict[str, Any]) -> np.ndarray:
+def _labels(
+    study: Study, rows: np.ndarray, located: np.ndarray, changes: dict[str, Any]
+) -> np.ndarray:
     with collected_warnings():
         return study.refit(rows, **changes).predict_region(study.places(located))
 
@@ -84,7 +86,10 @@ def stability(
         jobs = []
         for _ in range(n_refits):
             rows = np.sort(rng.choice(used, round(fraction * len(used)), replace=False))
-            changes = {"n_regions": int(reference.max()) + 1, "random_state": int(rng.integers(2**31))}
+            changes = {
+                "n_regions": int(reference.max()) + 1,
+                "random_state": int(rng.integers(2**31)),
+            }
             if (study.model.min_region_size or 0) >= 1:
                 changes["min_region_size"] = max(int(study.model.min_region_size * fraction), 1)
             jobs.append((study, rows, located, changes))

@@ -8,13 +8,16 @@ import numpy as np
 import pandas as pd
 import torch
 from joblib import effective_n_jobs
+from torch import Tensor
 
 from geospclust.errors import counted, warn
-from geospclust.model.em import Candidate, Search, Solution, finish
+from geospclust.model.em import finish
 from geospclust.model.network import Network
 from geospclust.model.problem import Problem
+from geospclust.model.search import SEARCH_ROWS, Candidate, Search
 from geospclust.model.settings import EM, Annealed
 from geospclust.model.settle import settle
+from geospclust.model.solution import Solution
 from geospclust.model.solvers import solve
 from geospclust.runtime import Progress, portion, run_jobs
 
@@ -57,7 +60,7 @@ def price_of_a_region(n: int) -> float:
 
 def _climb(
     job: Job, search: Search, counts: list[int], least: int, patient: bool, progress: Progress
-) -> tuple[pd.DataFrame, Candidate]:
+) -> tuple[pd.DataFrame, dict[int, Tensor]]:
     """Score candidates in rising order. If ``patient``, stop once they have ceased to improve."""
     n, batch = len(search.design.problem), effective_n_jobs(job.n_jobs)
     candidates: dict[int, Candidate] = {}
@@ -80,7 +83,11 @@ def _climb(
         "score": list(scores.values()),
         "chosen": [k == best for k in scores],
     }
-    return pd.DataFrame(table), candidates[best]
+    return pd.DataFrame(table), {k: candidates[k].member for k in scores}
+
+
+def _chosen(table: pd.DataFrame) -> int:
+    return int(table["n_regions"][table["chosen"]].iloc[0])
 
 
 def _by_merit(
@@ -91,15 +98,27 @@ def _by_merit(
     rng = job.rng(0)
     search = Search.run(job.problem, counts, True, rng)
     search = search.enriched(search.starts[1][0], job.em, rng)
-    table, best = _climb(job, search, counts, least, patient, portion(progress, 0.15, 0.45))
-    if len(best.member) > counts[0]:
-        richer = search.enriched(best.member, job.em, rng)
+    table, members = _climb(job, search, counts, least, patient, portion(progress, 0.15, 0.4))
+    if _chosen(table) > counts[0]:
+        richer = search.enriched(members[_chosen(table)], job.em, rng)
         if richer is not search:
-            table, best = _climb(job, richer, counts, least, patient, portion(progress, 0.45, 0.6))
-    count, rest = len(best.member), portion(progress, 0.6, 1)
+            search = richer
+            table, members = _climb(
+                job, search, counts, least, patient, portion(progress, 0.4, 0.5)
+            )
+    # A region that the sample only hints at may be plain in more rows.
+    gains = table["log_likelihood"].diff()[table["n_regions"] > _chosen(table)]
+    if len(job.problem) > 1.5 * SEARCH_ROWS and gains.max() > price_of_a_region(SEARCH_ROWS) / 3:
+        search = search.widened(
+            job.problem, [members.get(k, search.starts[k][0]) for k in counts], rng
+        )
+        table, members = _climb(job, search, counts, least, patient, portion(progress, 0.5, 0.6))
+    count, rest = _chosen(table), portion(progress, 0.6, 1)
     if isinstance(job.settings, Annealed):
         return table, job.solve(count, rest)
-    return table, finish(job.problem, search, best.member, job.em, job.smooth, job.rng(count, 1), rest)
+    return table, finish(
+        job.problem, search, members[count], job.em, job.smooth, job.rng(count, 1), rest
+    )
 
 
 def _network(job: Job, problem: Problem, count: int, key: int) -> Network:
@@ -117,7 +136,9 @@ def _loss(network: Network, problem: Problem) -> float:
 
 def _fold_loss(job: Job, count: int, fold: int) -> float:
     held = torch.as_tensor(job.rng(0).permutation(len(job.problem)) % _FOLDS == fold)
-    train, test = (job.problem.take(rows.nonzero()[:, 0].to(job.problem.y.device)) for rows in (~held, held))
+    train, test = (
+        job.problem.take(rows.nonzero()[:, 0].to(job.problem.y.device)) for rows in (~held, held)
+    )
     return _loss(_network(job, train, count, fold + 1), test)
 
 
@@ -130,7 +151,9 @@ def one_standard_error(losses: np.ndarray) -> int:
 
 def _by_cv(job: Job, counts: list[int], progress: Progress) -> pd.DataFrame:
     jobs = [(job, count, fold) for count in counts for fold in range(_FOLDS)]
-    losses = np.reshape(run_jobs(_fold_loss, jobs, job.n_jobs, progress, "cross-validating"), (-1, _FOLDS))
+    losses = np.reshape(
+        run_jobs(_fold_loss, jobs, job.n_jobs, progress, "cross-validating"), (-1, _FOLDS)
+    )
     return pd.DataFrame(
         {
             "n_regions": counts,
@@ -149,7 +172,9 @@ def _bic(job: Job, count: int) -> tuple[float, float]:
 
 
 def _by_bic(job: Job, counts: list[int], progress: Progress) -> pd.DataFrame:
-    found = run_jobs(_bic, [(job, count) for count in counts], job.n_jobs, progress, "scoring by BIC")
+    found = run_jobs(
+        _bic, [(job, count) for count in counts], job.n_jobs, progress, "scoring by BIC"
+    )
     table = pd.DataFrame(found, columns=["degrees_of_freedom", "score"])
     table.insert(0, "n_regions", counts)
     return table.assign(chosen=table.index == table["score"].idxmin())
@@ -166,7 +191,7 @@ def choose(
         table, solution = _by_merit(job, counts, least, automatic, progress)
     else:
         table = (_by_cv if rule == "cv" else _by_bic)(job, counts, portion(progress, 0, 0.85))
-        solution = job.solve(counts[table["chosen"].argmax()], portion(progress, 0.85, 1))
+        solution = job.solve(_chosen(table), portion(progress, 0.85, 1))
     if solution.gate.n_regions == counts[-1] and not least:
         warn(
             f"The largest number of regions tried, {counts[-1]}, scored best. There may be more "

@@ -41,9 +41,13 @@ class Study:
     @classmethod
     def of(cls, model: Any, X: Any, y: Any, geometry: Any, offset: Any, random_state: Any) -> Study:
         if not hasattr(model, "spatial_effect"):
-            raise InputError(f"The first argument must be a SpatialClusterRegressor, not {type(model).__name__}.")
+            raise InputError(
+                f"The first argument must be a SpatialClusterRegressor, not {type(model).__name__}."
+            )
         if model.family not in FAMILIES:
-            raise InputError(f"family={model.family!r} is not known. {suggest(model.family, FAMILIES)}")
+            raise InputError(
+                f"family={model.family!r} is not known. {suggest(model.family, FAMILIES)}"
+            )
         rows, ground, _, _ = prepare(X, y, geometry, None, offset, model.family, model.missing)
         table = frames.column(y, frames.split(X, geometry)[0], "y")[1]
         table = read_offset(offset, table)[1].reset_index(drop=True)
@@ -52,7 +56,13 @@ class Study:
         points[ground.located] = located
         seed = resolve_seed(random_state)
         own = seed if model.random_state is None else resolve_seed(model.random_state)
-        return cls(clone(model).set_params(verbose=False, n_jobs=None, random_state=own), table, rows, points, seed)
+        return cls(
+            clone(model).set_params(verbose=False, n_jobs=None, random_state=own),
+            table,
+            rows,
+            points,
+            seed,
+        )
 
     @property
     def family(self) -> Family:
@@ -63,7 +73,11 @@ class Study:
 
     def arguments(self, rows: np.ndarray) -> dict[str, Any]:
         """These rows, as ``fit`` and ``predict`` take them."""
-        return {"X": self.table.iloc[rows], "geometry": self.places(rows), "offset": self.rows.offset[rows]}
+        return {
+            "X": self.table.iloc[rows],
+            "geometry": self.places(rows),
+            "offset": self.rows.offset[rows],
+        }
 
     def refit(self, rows: np.ndarray, **changes: Any) -> Any:
         """A fresh copy of the model, fitted to these rows alone. Its warnings are dropped.
@@ -84,16 +98,26 @@ class Study:
         else:
             fold = frames.column(cv, pd.DataFrame(index=self.rows.geometry.index), "cv")[0]
             codes, names = pd.factorize(fold, sort=True)
-            pairs = [(np.flatnonzero(codes != k), np.flatnonzero(codes == k)) for k in range(len(names))]
+            pairs = [
+                (np.flatnonzero(codes != k), np.flatnonzero(codes == k)) for k in range(len(names))
+            ]
         pairs = [(train[used[train]], test[used[test]]) for train, test in pairs]
         tested = np.concatenate([test for _, test in pairs] or [[]])
-        if len(pairs) < 2 or min(len(test) for _, test in pairs) == 0 or len(set(tested)) < len(tested):
+        if (
+            len(pairs) < 2
+            or min(len(test) for _, test in pairs) == 0
+            or len(set(tested)) < len(tested)
+        ):
             raise InputError("cv must give two or more folds, none empty, that test no row twice.")
         if len(tested) < used.sum():
-            warn(f"cv never tests {used.sum() - len(tested):,} usable rows; they get no prediction.")
+            warn(
+                f"cv never tests {used.sum() - len(tested):,} usable rows; they get no prediction."
+            )
         return pairs
 
     def on_rows(self, columns: dict[str, np.ndarray]) -> gpd.GeoDataFrame:
         """Per-row results with the input's index and geometry."""
         geometry = self.rows.geometry
-        return gpd.GeoDataFrame(pd.DataFrame(columns, geometry.index), geometry=geometry.array.copy())
+        return gpd.GeoDataFrame(
+            pd.DataFrame(columns, geometry.index), geometry=geometry.array.copy()
+        )

@@ -38,7 +38,9 @@ class Summary:
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
-        points = "".join(f"<p><b>{topic}:</b> {html.escape(text)}</p>" for topic, text in self.points.items())
+        points = "".join(
+            f"<p><b>{topic}:</b> {html.escape(text)}</p>" for topic, text in self.points.items()
+        )
         cautions = "".join(f"<li>{html.escape(text)}</li>" for text in self.cautions)
         return (
             f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{html.escape(self.headline)}</b></p>'
@@ -71,7 +73,7 @@ def _fit(findings: Findings) -> str:
 
 
 def _autocorrelation(findings: Findings) -> str:
-    found, smooth = findings.moran, findings.result.predictor.network.waves is not None
+    found, smooth = findings.moran, findings.result.settings["spatial_effect"]
     if np.isnan(found.p_value):
         return "undefined for these residuals."
     p = "p < 0.001" if found.p_value < 0.001 else f"p = {found.p_value:.3f}"
@@ -93,9 +95,11 @@ def _autocorrelation(findings: Findings) -> str:
 def _spatial_effect(findings: Findings) -> str | None:
     predictor = findings.result.predictor
     network, scale, projection = predictor.network, predictor.response.scale, predictor.projection
-    if network.waves is None:
+    if not findings.result.settings["spatial_effect"]:
         return None
-    parts = {"broad": network.waves.variance_and_range(network.posterior.shared)}
+    parts = {}
+    if network.waves is not None:
+        parts["broad"] = network.waves.variance_and_range(network.posterior.shared)
     if network.kriging is not None:
         parts["local"] = (network.kriging.variance, network.kriging.reach)
     described = [
@@ -103,7 +107,7 @@ def _spatial_effect(findings: Findings) -> str | None:
         + distance(reach * projection.scale, projection.working is not None)
         for name, (variance, reach) in parts.items()
     ]
-    return "a " + "; a ".join(described) + "."
+    return "a " + "; a ".join(described) + "." if parts else "none was found, so none is used."
 
 
 def _cautions(findings: Findings) -> list[str]:
@@ -124,7 +128,9 @@ def _cautions(findings: Findings) -> list[str]:
             "region, so a difference between regions may be a bend in one relationship."
         )
     if table.loc["all"].get("dispersion", 1) > 1.5:
-        cautions.append("The counts vary more than Poisson counts do. The fit and its intervals allow for that.")
+        cautions.append(
+            "The counts vary more than Poisson counts do. The fit and its intervals allow for that."
+        )
     return cautions + result.notes
 
 
@@ -134,17 +140,23 @@ def summarise(findings: Findings) -> Summary:
         table = table.iloc[:1]
     shown = {name: table[name].map(number) for name in _SHOWN if name in table}
     shown |= {name: table[name].map("{:.0%}".format) for name in ("share", "mean_prob")}
+    shown["moran_i"] = table["moran_i"].map("{:.3f}".format)
     shown["n_obs"] = table["n_obs"].map("{:,}".format)
     points = {"Fit": _fit(findings), "Residual Moran's I": _autocorrelation(findings)}
     if effect := _spatial_effect(findings):
         points["Spatial effect"] = effect
     if findings.result.predictor.n_regions > 1:
         sizes = distinctions(findings.result)
-        main = [f"{name} {number(size)}" for name, size in sizes[sizes > sizes.max() / 8].iloc[:4].items()]
+        main = [
+            f"{name} {number(size)}"
+            for name, size in sizes[sizes > sizes.max() / 20].iloc[:4].items()
+        ]
         predictor = findings.result.predictor
         scale = predictor.family.effect_scale.format(predictor.response.name)
         points["What sets regions apart"] = (
-            f"{', '.join(main)} (typical difference made to {scale})." if main else "nothing, beyond uncertainty."
+            f"{', '.join(main)} (typical difference made to {scale})."
+            if main
+            else "nothing, beyond uncertainty."
         )
     text = pd.DataFrame({"region": table["region"].astype(str)} | shown).rename(columns=HEADINGS)
     return Summary(_headline(findings), text, points, _cautions(findings))

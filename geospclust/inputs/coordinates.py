@@ -16,8 +16,14 @@ from geospclust.inputs.encoding import find_column
 
 # Names of x and of y, with case and punctuation removed. The first pair means degrees.
 _PAIRS = (
-    ("(decimal)?(lon|long|lng|longitude|longitud)(dd|deg|wgs84)?", "(decimal)?(lat|latitude|latitud)(dd|deg|wgs84)?"),
-    ("(point|coord|utm|centroid)?x(coord|coordinate|centroid|m|utm)?", "(point|coord|utm|centroid)?y(coord|coordinate|centroid|m|utm)?"),
+    (
+        "(decimal)?(lon|long|lng|longitude|longitud)(dd|deg|wgs84)?",
+        "(decimal)?(lat|latitude|latitud)(dd|deg|wgs84)?",
+    ),
+    (
+        "(point|coord|utm|centroid)?x(coord|coordinate|centroid|m|utm)?",
+        "(point|coord|utm|centroid)?y(coord|coordinate|centroid|m|utm)?",
+    ),
     ("(utm)?east(ing)?s?", "(utm)?north(ing)?s?"),
 )
 _WKT = r"(?i)(?:SRID=(\d+);)?\s*((?:MULTI)?(?:POINT|LINESTRING|POLYGON)\b[\s\S]*|GEOMETRYCOLLECTION\b[\s\S]*)"
@@ -35,7 +41,11 @@ def _holds_wkt(column: pd.Series) -> bool:
     if not text.is_text(column):
         return False
     first = text.trimmed(column.dropna().iloc[:20])
-    return bool(len(first)) and first.str.fullmatch(_WKT).mean() > 0.5 and first.str.contains(r"\(").any()
+    return (
+        bool(len(first))
+        and first.str.fullmatch(_WKT).mean() > 0.5
+        and first.str.contains(r"\(").any()
+    )
 
 
 def _from_wkt(column: pd.Series, crs: CRS | None) -> gpd.GeoSeries:
@@ -60,24 +70,38 @@ def find_pair(table: pd.DataFrame) -> tuple[object, object] | None:
         if len(xs) == len(ys) == 1:
             return xs[0], ys[0]
         if xs and ys:
-            raise InputError(f"Any of {listing(xs + ys)} could be the coordinates. Name them with x= and y= (--x, --y).")
+            raise InputError(
+                f"Any of {listing(xs + ys)} could be the coordinates. Name them with x= and y= (--x, --y)."
+            )
     return None
 
 
-def with_geometry(table: pd.DataFrame, x: str | None, y: str | None, crs: CRS | None) -> gpd.GeoDataFrame:
+def with_geometry(
+    table: pd.DataFrame, x: str | None, y: str | None, crs: CRS | None
+) -> gpd.GeoDataFrame:
     """Add geometry. Coordinate columns stay; a WKT column is replaced by its shapes."""
     wkt = [name for name, column in table.items() if x is None and _holds_wkt(column)]
-    pair = (find_column(table, x, "x coordinate"), find_column(table, y, "y coordinate")) if x else None
+    pair = (
+        (find_column(table, x, "x coordinate"), find_column(table, y, "y coordinate"))
+        if x
+        else None
+    )
     if wkt:
         geometry, table = _from_wkt(table[wkt[0]], crs), table.drop(columns=wkt[0])
     elif pair := pair or find_pair(table):
         xy = np.column_stack([text.require_numbers(table[name], name) for name in pair])
-        if crs is None and all(any(re.fullmatch(p, _plain(name)) for p in _PAIRS[0]) for name in pair):
+        if crs is None and all(
+            any(re.fullmatch(p, _plain(name)) for p in _PAIRS[0]) for name in pair
+        ):
             crs = CRS.from_epsg(4326)
         points = np.where(np.isfinite(xy).all(axis=1), shapely.points(xy), None)
         geometry = gpd.GeoSeries(points, table.index, crs=crs)
         nowhere = (xy == 0).all(axis=1)
-        if crs is not None and nowhere.any() and np.nanmedian(np.abs(xy).sum(axis=1)) > 20 * np.nanstd(xy[~nowhere], axis=0).sum():
+        if (
+            crs is not None
+            and nowhere.any()
+            and np.nanmedian(np.abs(xy).sum(axis=1)) > 20 * np.nanstd(xy[~nowhere], axis=0).sum()
+        ):
             warn(
                 f"Coordinates of exactly (0, 0), far from all others, in rows {listing(table.index[nowhere])} "
                 "are taken to mean that the location is unknown."

@@ -66,8 +66,15 @@ class Numeric:
         position = (values.clip(self.low, self.high) - self.origin) / self.unit
         return np.log1p(self.bend * position) if self.bend else position
 
+    def one_sd(self, everywhere: np.ndarray, at: np.ndarray) -> np.ndarray:
+        """One standard deviation of the shaped values, in original units, at each of ``at``."""
+        sd = np.full(len(at), np.nanstd(self._shape(everywhere)) * abs(self.unit))
+        return sd * np.exp(self._shape(at)) / self.bend if self.bend else sd
+
     def read(self, column: pd.Series) -> np.ndarray:
-        values = _days(column, self.name) if self.is_date else text.require_numbers(column, self.name)
+        values = (
+            _days(column, self.name) if self.is_date else text.require_numbers(column, self.name)
+        )
         return np.where(np.isfinite(values), values, np.nan)
 
     def encode(self, raw: np.ndarray) -> np.ndarray:
@@ -100,7 +107,9 @@ class Categorical:
         unknown = (codes < 0) & labels.notna().to_numpy()
         if unknown.any():
             # Another file may spell a level otherwise: "Brick" as "BRICK", "02134" as 2134.
-            loose = {_loosely(level): float(i) for i, level in reversed(list(enumerate(self.levels)))}
+            loose = {
+                _loosely(level): float(i) for i, level in reversed(list(enumerate(self.levels)))
+            }
             codes[unknown] = labels[unknown].map(lambda v: loose.get(_loosely(v), -1.0))
             unseen = labels[unknown & (codes < 0)]
             if len(unseen):
@@ -149,7 +158,12 @@ def _days(column: pd.Series, name: str) -> np.ndarray:
 
 def _interpreted(name: str, column: pd.Series) -> pd.Series:
     """Text that is really numbers or dates becomes them; other text stays."""
-    if pd.api.types.infer_dtype(column) in ("integer", "floating", "mixed-integer-float", "decimal"):
+    if pd.api.types.infer_dtype(column) in (
+        "integer",
+        "floating",
+        "mixed-integer-float",
+        "decimal",
+    ):
         return pd.to_numeric(column).astype(float)
     values = text.without_gaps(text.trimmed(column))
     present = values.dropna()

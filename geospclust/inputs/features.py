@@ -15,7 +15,22 @@ from geospclust.inputs.coordinates import is_coordinate_name
 from geospclust.inputs.encoding import find_column
 from geospclust.spatial import places
 
-_ID_WORDS = {"id", "fid", "oid", "gid", "uid", "uuid", "guid", "objectid", "geoid", "index", "key", "pin", "pid", "apn"}
+_ID_WORDS = {
+    "id",
+    "fid",
+    "oid",
+    "gid",
+    "uid",
+    "uuid",
+    "guid",
+    "objectid",
+    "geoid",
+    "index",
+    "key",
+    "pin",
+    "pid",
+    "apn",
+}
 _ID_WORDS |= {"fips", "fipsno", "unnamed", "rownames", "rowid", "areakey", "idnum"}
 _CODE_WORDS = {"zip", "zipcode", "postcode", "postal", "plz", "tract"}
 _MOST_LEVELS = 100
@@ -52,17 +67,26 @@ def _objection(name: str, column: pd.Series, xy: np.ndarray) -> str | None:
         serial = len(present) > 20 and distinct == len(present) and (present % 1 == 0).all()
         if serial and (np.ptp(present) < 1.1 * distinct or present.is_monotonic_increasing):
             return "identifier"
-        return "coordinates" if _follows_location(column.to_numpy(float, na_value=np.nan), xy) else None
+        return (
+            "coordinates"
+            if _follows_location(column.to_numpy(float, na_value=np.nan), xy)
+            else None
+        )
     if text.is_text(column) and distinct > min(_MOST_LEVELS, max(len(present) // 4, 2)):
         values = text.without_gaps(text.trimmed(column))
         nearly_numeric = max(text.numeric(values.dropna(), mark).mean() for mark in ".,") > 0.8
-        if text.is_code(values) or not (nearly_numeric or text.to_dates(values, name, True) is not None):
+        if text.is_code(values) or not (
+            nearly_numeric or text.to_dates(values, name, True) is not None
+        ):
             return "identifier or free text"
     return None
 
 
 def choose_features(
-    table: pd.DataFrame, geometry: gpd.GeoSeries, taken: Sequence[str], features: Sequence[str] | None
+    table: pd.DataFrame,
+    geometry: gpd.GeoSeries,
+    taken: Sequence[str],
+    features: Sequence[str] | None,
 ) -> tuple[list[str], dict[str, str]]:
     """The covariates, and the reason for each column left out.
 
@@ -72,10 +96,14 @@ def choose_features(
         named = [features] if isinstance(features, str) else features
         chosen = list(dict.fromkeys(str(find_column(table, name, "covariate")) for name in named))
         for name in set(chosen) & set(taken):
-            raise InputError(f"{name!r} is the response or the offset, so it cannot be a covariate too.")
+            raise InputError(
+                f"{name!r} is the response or the offset, so it cannot be a covariate too."
+            )
         return chosen, {}
     xy = places.anchors(places.cleaned(geometry))
-    reasons = {name: _objection(name, table[name], xy) for name in table.columns if name not in taken}
+    reasons = {
+        name: _objection(name, table[name], xy) for name in table.columns if name not in taken
+    }
     return [n for n, r in reasons.items() if r is None], {n: r for n, r in reasons.items() if r}
 
 

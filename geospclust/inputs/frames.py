@@ -112,7 +112,9 @@ def in_crs(geometry: gpd.GeoSeries, crs: CRS | None, role: str, given: Any) -> g
         return geometry.set_crs(crs)
     if on_earth(crs) and on_earth(geometry.crs):
         if geometry.crs.is_geographic:
-            places.check_range(places.anchors(places.cleaned(geometry)), geometry.crs, geometry.index)
+            places.check_range(
+                places.anchors(places.cleaned(geometry)), geometry.crs, geometry.index
+            )
         return geometry.to_crs(crs)
     if on_earth(crs) or on_earth(geometry.crs):
         raise InputError(
@@ -127,7 +129,9 @@ def study_boundary(boundary: Any, crs: CRS | None) -> shapely.Geometry | None:
     if boundary is None:
         return None
     shapes = as_geometry([boundary] if isinstance(boundary, shapely.Geometry) else boundary)
-    area = places.polygonal(shapely.union_all(places.cleaned(in_crs(shapes, crs, "boundary", boundary))))
+    area = places.polygonal(
+        shapely.union_all(places.cleaned(in_crs(shapes, crs, "boundary", boundary)))
+    )
     if area.is_empty:
         raise InputError("boundary holds no polygon. Pass the study area as polygons.")
     return area

@@ -30,7 +30,9 @@ def check_columns(widths: dict[str, int]) -> None:
 
 def check_regions(count: int, n: int) -> None:
     if count > MOST_REGIONS:
-        raise InputError(f"{count} regions are more than the limit of {MOST_REGIONS}. Ask for fewer.")
+        raise InputError(
+            f"{count} regions are more than the limit of {MOST_REGIONS}. Ask for fewer."
+        )
     if n < ROWS_PER_REGION * count:
         raise InputError(
             f"Too few rows: {counted(n, 'usable row')} for {counted(count, 'region')}, and each "

@@ -47,7 +47,11 @@ class Reader:
 
     def __post_init__(self) -> None:
         if not self.path.is_file():
-            nearby = [p.name for p in self.path.parent.glob("*") if p.suffix.lower() in _TEXT + _PARQUET + _GIS]
+            nearby = [
+                p.name
+                for p in self.path.parent.glob("*")
+                if p.suffix.lower() in _TEXT + _PARQUET + _GIS
+            ]
             hint = suggest(self.path.name, nearby) if nearby else "Check the path."
             raise InputError(f"There is no file {str(self.path)!r}. {hint}")
         if (self.x is None) != (self.y is None):
@@ -65,7 +69,9 @@ class Reader:
         if crs is None:
             return table
         if table.crs is not None and not table.crs.equals(crs, ignore_axis_order=True):
-            warn(f"{self.path.name} says it is in {table.crs.name}; it is read as {crs.name}, as declared.")
+            warn(
+                f"{self.path.name} says it is in {table.crs.name}; it is read as {crs.name}, as declared."
+            )
         return table.set_crs(crs, allow_override=True)
 
     def _layer_source(self) -> tuple[str, str | None]:
@@ -73,30 +79,46 @@ class Reader:
         source = str(self.path.resolve())
         if self.path.suffix.lower() == ".zip":
             with zipfile.ZipFile(self.path) as archive:
-                members = [m for m in archive.namelist() if m.lower().endswith((".shp", ".gpkg")) and "__MACOSX" not in m]
+                members = [
+                    m
+                    for m in archive.namelist()
+                    if m.lower().endswith((".shp", ".gpkg")) and "__MACOSX" not in m
+                ]
             names = {Path(member).stem: member for member in members}
             return f"/vsizip/{source}/{names[self._one_of(list(names))]}", None
         layers = pyogrio.list_layers(source)
-        return source, self._one_of([n for n, kind in layers if kind or self.layer or len(layers) == 1])
+        return source, self._one_of(
+            [n for n, kind in layers if kind or self.layer or len(layers) == 1]
+        )
 
     def _one_of(self, layers: list[str]) -> str:
         if not layers:
             raise InputError(f"{self.path.name} holds no layer with geometry.")
         if self.layer is None and len(layers) > 1:
-            raise InputError(f"{self.path.name} has the layers {listing(layers, 20)}. Choose one with layer= (--layer).")
+            raise InputError(
+                f"{self.path.name} has the layers {listing(layers, 20)}. Choose one with layer= (--layer)."
+            )
         if self.layer is not None and self.layer not in layers:
-            raise InputError(f"{self.path.name} has no layer {self.layer!r}. {suggest(self.layer, layers)}")
+            raise InputError(
+                f"{self.path.name} has no layer {self.layer!r}. {suggest(self.layer, layers)}"
+            )
         return self.layer or layers[0]
 
     def _gis(self) -> pd.DataFrame:
         if self.path.suffix.lower() == ".shp":
-            beside = {p.suffix.lower() for p in self.path.parent.iterdir() if p.stem == self.path.stem}
+            beside = {
+                p.suffix.lower() for p in self.path.parent.iterdir() if p.stem == self.path.stem
+            }
             for part in sorted({".dbf", ".shx"} - beside):
-                raise InputError(f"{self.path.stem}{part} is missing. A shapefile is several files; keep them together.")
+                raise InputError(
+                    f"{self.path.stem}{part} is missing. A shapefile is several files; keep them together."
+                )
         source, layer = self._layer_source()
         with warnings.catch_warnings(record=True) as remarks:
             warnings.simplefilter("always")
-            frame = pyogrio.read_dataframe(source, layer=layer, encoding=self.encoding, on_invalid="fix")
+            frame = pyogrio.read_dataframe(
+                source, layer=layer, encoding=self.encoding, on_invalid="fix"
+            )
         for remark in {str(r.message) for r in remarks}:
             warn(f"While reading {self.path.name}: {remark}")
         return frame
@@ -134,20 +156,32 @@ class Reader:
         )
 
     def _unreadable(self, error: Exception) -> InputError:
-        return InputError(f"{self.path.name} cannot be read: {error} It may be cut short or misnamed; export it again.")
+        return InputError(
+            f"{self.path.name} cannot be read: {error} It may be cut short or misnamed; export it again."
+        )
 
     def read(self) -> gpd.GeoDataFrame:
         try:
             return self._located(self._table())
         except UnicodeDecodeError:
-            raise InputError(f"The text in {self.path.name} is not in its declared encoding. Name the true one (--encoding).") from None
-        except (DataSourceError, DataLayerError, zipfile.BadZipFile, pa.ArrowException, OSError) as error:
+            raise InputError(
+                f"The text in {self.path.name} is not in its declared encoding. Name the true one (--encoding)."
+            ) from None
+        except (
+            DataSourceError,
+            DataLayerError,
+            zipfile.BadZipFile,
+            pa.ArrowException,
+            OSError,
+        ) as error:
             raise self._unreadable(error) from None
 
     @cached_property
     def length(self) -> int | None:
         """The number of rows, if the file says so without being read."""
-        return pq.read_metadata(self.path).num_rows if self.path.suffix.lower() in _PARQUET else None
+        return (
+            pq.read_metadata(self.path).num_rows if self.path.suffix.lower() in _PARQUET else None
+        )
 
     def batches(self) -> Iterator[gpd.GeoDataFrame]:
         """The file in pieces if it is Parquet with WKB geometry or none, else whole."""
@@ -157,7 +191,9 @@ class Reader:
         try:
             with pq.ParquetFile(self.path, pre_buffer=False, buffer_size=2**20) as file:
                 geo = json.loads((file.schema_arrow.metadata or {}).get(b"geo", '{"columns": {}}'))
-                if file.metadata.num_rows <= _BATCH or any(c["encoding"] != "WKB" for c in geo["columns"].values()):
+                if file.metadata.num_rows <= _BATCH or any(
+                    c["encoding"] != "WKB" for c in geo["columns"].values()
+                ):
                     yield self.read()
                     return
                 start = 0

@@ -65,7 +65,11 @@ def read_response(column: pd.Series, family: str) -> tuple[np.ndarray, Response]
     if family == "binomial":
         values, classes = _two_valued(column, name)
         return values, Response(name, family, classes)
-    if text.is_text(column) and column.nunique() == 2 and not text.decimal_marks(text.trimmed(column)):
+    if (
+        text.is_text(column)
+        and column.nunique() == 2
+        and not text.decimal_marks(text.trimmed(column))
+    ):
         raise InputError(f"{name!r} is two-valued text, not numbers. Use family='binomial'.")
     values = finite(column, name)
     odd = (values < 0) | (np.abs(values - values.round()) > 1e-9)

@@ -35,11 +35,15 @@ def _decode(data: bytes, encoding: str | None) -> str:
     try:
         return data.decode(encoding or "utf-8")
     except LookupError:
-        raise InputError(f"{encoding!r} is not a known encoding. Try one such as 'cp1252'.") from None
+        raise InputError(
+            f"{encoding!r} is not a known encoding. Try one such as 'cp1252'."
+        ) from None
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
         if encoding is not None:
-            raise InputError(f"Line {line} is not valid {encoding}. Name the true encoding (--encoding).") from None
+            raise InputError(
+                f"Line {line} is not valid {encoding}. Name the true encoding (--encoding)."
+            ) from None
     decoded = data.decode("cp1252", errors="backslashreplace")
     example = re.search(r"\w*[^\x00-\x7f]+\w*", decoded)
     warn(
@@ -81,9 +85,13 @@ def read_delimited(path: Path, encoding: str | None) -> tuple[pd.DataFrame, str 
         while block := list(islice(records, 50_000)):
             blocks.append(pd.DataFrame(block, dtype=object).astype("string"))
     except csv.Error as error:
-        raise InputError(f"Line {records.line_num} of {path.name} cannot be read: {error}.") from None
+        raise InputError(
+            f"Line {records.line_num} of {path.name} cannot be read: {error}."
+        ) from None
     if blocks and content.count('"') % 2 and blocks[-1].iloc[-1].str.count("\n").sum() > 1:
-        raise InputError(f"A quotation mark in {path.name} is never closed, in the record that starts {blocks[-1].iloc[-1, 0][:40]!r}.")
+        raise InputError(
+            f"A quotation mark in {path.name} is never closed, in the record that starts {blocks[-1].iloc[-1, 0][:40]!r}."
+        )
     cells = pd.concat(blocks, ignore_index=True) if blocks else pd.DataFrame()
     return cells, "." if separator == "," else None
 
@@ -92,16 +100,23 @@ def read_spreadsheet(path: Path, sheet: str | None) -> pd.DataFrame:
     """The cells of one sheet, with the types that they have there."""
     try:
         with pd.ExcelFile(path, engine="openpyxl") as book:
-            sheets = {name: book.parse(name, header=None, dtype=object, na_filter=False) for name in book.sheet_names}
+            sheets = {
+                name: book.parse(name, header=None, dtype=object, na_filter=False)
+                for name in book.sheet_names
+            }
     except (zipfile.BadZipFile, KeyError, ValueError, OSError) as error:
-        raise InputError(f"{path.name} is not a readable .xlsx workbook ({error}). Save it again.") from None
+        raise InputError(
+            f"{path.name} is not a readable .xlsx workbook ({error}). Save it again."
+        ) from None
     if sheet is not None:
         if sheet not in sheets:
             raise InputError(f"{path.name} has no sheet {sheet!r}. {suggest(sheet, sheets)}")
         return sheets[sheet]
     tables = [name for name, cells in sheets.items() if min(cells.shape) > 1]
     if len(tables) > 1:
-        raise InputError(f"{path.name} has the sheets {listing(tables, 20)}. Choose one with layer= (--layer).")
+        raise InputError(
+            f"{path.name} has the sheets {listing(tables, 20)}. Choose one with layer= (--layer)."
+        )
     return sheets[tables[0]] if tables else pd.DataFrame()
 
 
@@ -128,7 +143,9 @@ def _names(header: pd.Series, body: pd.DataFrame, source: str) -> list[str]:
     names = [name or f"unnamed_{i}" for i, name in enumerate(names[: last + 1])]
     repeated = [name for name, count in Counter(names).items() if count > 1]
     if repeated:
-        raise InputError(f"Column names repeat in {source}: {listing(repeated)}. Rename the copies.")
+        raise InputError(
+            f"Column names repeat in {source}: {listing(repeated)}. Rename the copies."
+        )
     return names
 
 
@@ -175,9 +192,14 @@ def to_table(
     native = {
         name: pd.to_numeric(cells.iloc[:, i].where(columns[name].notna()))
         for i, name in enumerate(names)
-        if cells.dtypes.iloc[i] == object and all(type(v) in (int, float) for v in cells.iloc[:, i][columns[name].notna()])
+        if cells.dtypes.iloc[i] == object
+        and all(type(v) in (int, float) for v in cells.iloc[:, i][columns[name].notna()])
     }
-    typed_in = {name: text.without_gaps(column) for name, column in columns.items() if name not in native}
+    typed_in = {
+        name: text.without_gaps(column) for name, column in columns.items() if name not in native
+    }
     decimal = decimal or _file_decimal(typed_in) or usual
-    typed = {n: native[n] if n in native else _typed(n, c, decimal, dayfirst) for n, c in columns.items()}
+    typed = {
+        n: native[n] if n in native else _typed(n, c, decimal, dayfirst) for n, c in columns.items()
+    }
     return pd.DataFrame(typed)

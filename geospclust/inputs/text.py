@@ -114,7 +114,9 @@ def require_numbers(column: pd.Series, name: object) -> np.ndarray:
             )
         column = parsed
     if column.dtype.kind not in "biuf":
-        raise InputError(f"Column {name!r} must hold numbers, not {column.dtype}. Convert it first.")
+        raise InputError(
+            f"Column {name!r} must hold numbers, not {column.dtype}. Convert it first."
+        )
     return column.to_numpy(dtype=float, na_value=np.nan)
 
 

@@ -49,7 +49,9 @@ def _usable(lacks: dict[str, np.ndarray], index: pd.Index, missing: str) -> np.n
         if gap.any():
             found = f"No usable {what} in {counted(int(gap.sum()), 'row')} ({listing(index[gap])})."
             if missing == "raise":
-                raise InputError(f"{found} Remove them, or pass missing='warn' to fit without them.")
+                raise InputError(
+                    f"{found} Remove them, or pass missing='warn' to fit without them."
+                )
             warn(f"{found} They are left out of the fit, and kept in the results.")
     return ~np.any(list(lacks.values()), axis=0)
 
@@ -90,12 +92,23 @@ def prepare(
             "and latitude, declare that with set_crs(4326) (--crs EPSG:4326)."
         )
     ground = Ground(shapes, frames.study_boundary(boundary, shapes.crs))
-    lacks = {"response": np.isnan(observed), "offset": np.isnan(offsets), "location": ~ground.located}
+    lacks = {
+        "response": np.isnan(observed),
+        "offset": np.isnan(offsets),
+        "location": ~ground.located,
+    }
     used = _usable(lacks, table.index, missing)
     limits.check_regions(1, int(used.sum()))
     if np.ptp(observed[used]) == 0:
-        raise InputError(f"The response {response.name!r} has one value in every row. Choose another.")
+        raise InputError(
+            f"The response {response.name!r} has one value in every row. Choose another."
+        )
     if boundary is not None:
         _check_boundary(ground, table.index)
     encoder = Encoder.learn(table if used.all() else table[used])
-    return Rows(shapes.copy(), encoder.read(table, missing), observed, offsets, used), ground, encoder, response
+    return (
+        Rows(shapes.copy(), encoder.read(table, missing), observed, offsets, used),
+        ground,
+        encoder,
+        response,
+    )

@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from geospclust.model.em import SHAPING_ROWS, Solution, grow_experts, on_all_rows
 from geospclust.model.experts import Design, fit_experts
 from geospclust.model.field import Waves
 from geospclust.model.gate import Gate, lift
@@ -19,6 +18,7 @@ from geospclust.model.hidden import Hidden
 from geospclust.model.neighbours import kmeans
 from geospclust.model.problem import Problem, normal, one_hot
 from geospclust.model.settings import Annealed
+from geospclust.model.solution import SHAPING_ROWS, Solution, grow_experts, on_all_rows
 from geospclust.model.starts import local_slopes
 from geospclust.runtime import Progress
 
@@ -80,13 +80,17 @@ class _Joint:
         return bent + self.skip @ inputs + problem.offset.float()
 
     def decay(self, n: int) -> Tensor:
-        return _DECAY / n * (self.dense.square().sum((1, 2, 3)) + self.outer.square().sum((1, 2, 3)))
+        return (
+            _DECAY / n * (self.dense.square().sum((1, 2, 3)) + self.outer.square().sum((1, 2, 3)))
+        )
 
     def objective(self, batch: Problem, tau: float, rng: np.random.Generator | None) -> Tensor:
         """The paper's loss for each start: error of the blended prediction, plus penalties."""
         log_prob = self.log_prob(batch.s)
         blend = (relax(log_prob, tau, rng) * self.eta(batch)).sum(1)
-        return batch.family.deviance(batch.y.float(), blend).mean(1) + batch.penalties(log_prob.exp())
+        return batch.family.deviance(batch.y.float(), blend).mean(1) + batch.penalties(
+            log_prob.exp()
+        )
 
     def extract(self, start: int, x: Tensor) -> tuple[Gate, Hidden, Tensor]:
         """One start's gate, hidden layer and output weights."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from geospclust.model.gate import Gate, lift
@@ -14,6 +15,7 @@ from geospclust.model.problem import Problem
 # their course but sharp across.
 _INNER, _BIAS, _OUTER = 0.7, 0.02, 0.003
 _TOLERANCE = 0.05
+_VOID_GRID, _VOID_WEIGHT = 30, 0.3
 _MOST_ROWS = 10_000
 
 
@@ -60,6 +62,30 @@ def objective(gate: Gate, s: Tensor, misfit: Misfit) -> Objective:
     return loss
 
 
+def _with_voids(gate: Gate, s: Tensor, misfit: Misfit, known: Tensor, member: Tensor) -> Objective:
+    """Add a faint pull, in places with no rows, towards the region of the nearest rows.
+
+    Nothing else holds the gate there, and it would invent regions in the empty parts of a map.
+    """
+    if known.shape[1] > 2:
+        return objective(gate, s, misfit)
+    places = known.cpu().numpy()[:: len(known) // 20_000 + 1]
+    low, high = places.min(axis=0), places.max(axis=0)
+    grid = np.stack(np.meshgrid(*np.linspace(low, high, _VOID_GRID).T), axis=-1).reshape(-1, 2)
+    distance, near = KDTree(places).query(grid, 3)
+    empty = distance[:, 0] > (high - low).max() * max(2 / len(places) ** 0.5, 0.02)
+    if not empty.any():
+        return objective(gate, s, misfit)
+    target = -_VOID_WEIGHT * member[:, :: len(known) // 20_000 + 1][:, near[empty]].mean(2).float()
+
+    def both(prob: Tensor) -> tuple[Tensor, Tensor]:
+        real, void = prob.split([len(s), target.shape[1]], dim=2)
+        value, slope = misfit(real.contiguous())
+        return value + (void.log() * target).sum((1, 2)), torch.cat([slope, target / void], dim=2)
+
+    return objective(gate, torch.cat([s, s.new_tensor(grid[empty])]), both)
+
+
 def imitate(gate: Gate, problem: Problem, member: Tensor, steps: int) -> Gate:
     """Fit the gate to given memberships by cross-entropy.
 
@@ -71,7 +97,7 @@ def imitate(gate: Gate, problem: Problem, member: Tensor, steps: int) -> Gate:
     def misfit(prob: Tensor) -> tuple[Tensor, Tensor]:
         return (prob.log() * target).sum((1, 2)), target / prob
 
-    loss = objective(gate, problem.s, misfit)
+    loss = _with_voids(gate, problem.s, misfit, problem.s, member)
     return gate.unflatten(minimise(loss, gate.flatten(), steps, 10 * _TOLERANCE))
 
 
@@ -92,15 +118,23 @@ def _informative_rows(
 
 
 def fit_gate(
-    gate: Gate, problem: Problem, log_density: Tensor, steps: int, rng: np.random.Generator
+    gate: Gate,
+    problem: Problem,
+    log_prob: Tensor,
+    log_density: Tensor,
+    steps: int,
+    rng: np.random.Generator,
 ) -> Gate:
-    """Maximise the penalised marginal likelihood, with the experts held fixed."""
+    """Maximise the penalised marginal likelihood, with the experts held fixed.
+
+    ``log_prob`` is what the gate now says of each row.
+    """
     n, s, penalties = len(problem), problem.s, problem.penalties
     likelihood = (log_density - log_density.amax(0)).exp() + 1e-4
     stands_for = torch.ones_like(problem.y)
     most = max(_MOST_ROWS, int(40 * n**0.5))
     if n > most:
-        rows, stands_for = _informative_rows(gate.log_prob(s), likelihood, most, rng)
+        rows, stands_for = _informative_rows(log_prob, likelihood, most, rng)
         s, likelihood, penalties = s[rows], likelihood[:, rows], penalties.take(rows, stands_for)
     likelihood, stands_for = likelihood.float(), stands_for.float()
     share, weighted = stands_for / stands_for.sum(), -likelihood * stands_for
@@ -111,4 +145,5 @@ def fit_gate(
         value = n * penalty - mixture.log() @ stands_for
         return value, slope.mul_(n).addcdiv_(weighted, mixture[:, None])
 
-    return gate.unflatten(minimise(objective(gate, s, misfit), gate.flatten(), steps, _TOLERANCE))
+    loss = _with_voids(gate, s, misfit, problem.s, log_prob.exp())
+    return gate.unflatten(minimise(loss, gate.flatten(), steps, _TOLERANCE))

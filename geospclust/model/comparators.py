@@ -22,7 +22,12 @@ def _with_ones(columns: Tensor) -> Tensor:
 
 
 def network(
-    problem: Problem, columns: Tensor, held: Tensor, new: Tensor, width: int, rng: np.random.Generator
+    problem: Problem,
+    columns: Tensor,
+    held: Tensor,
+    new: Tensor,
+    width: int,
+    rng: np.random.Generator,
 ) -> Tensor:
     """Two averaged networks on ``columns``, with their weight decay tuned; their eta at ``new``."""
     family, y, offset = problem.family, problem.y.float(), problem.offset.float()
@@ -51,7 +56,9 @@ def network(
     return (dense.output(flat, batch(new, 2)).mean(0) + base).double()
 
 
-def global_network(problem: Problem, held: Tensor, x: Tensor, s: Tensor, rng: np.random.Generator) -> Tensor:
+def global_network(
+    problem: Problem, held: Tensor, x: Tensor, s: Tensor, rng: np.random.Generator
+) -> Tensor:
     """One network on location and covariates."""
     rows = problem.draw(_MOST_ROWS, rng)
     problem = problem.take(rows)
@@ -61,7 +68,12 @@ def global_network(problem: Problem, held: Tensor, x: Tensor, s: Tensor, rng: np
 
 
 def networks_by_label(
-    problem: Problem, held: Tensor, labels: Tensor, x: Tensor, new_labels: Tensor, rng: np.random.Generator
+    problem: Problem,
+    held: Tensor,
+    labels: Tensor,
+    x: Tensor,
+    new_labels: Tensor,
+    rng: np.random.Generator,
 ) -> Tensor:
     """One network on the covariates for each given region."""
     eta = x.new_zeros(len(x))
@@ -73,12 +85,12 @@ def networks_by_label(
     return eta
 
 
-def kmeans_networks(
-    problem: Problem, held: Tensor, x: Tensor, s: Tensor, count: int, rng: np.random.Generator
-) -> Tensor:
-    """Regions from the locations alone, then one network for each."""
+def kmeans_labels(
+    problem: Problem, s: Tensor, count: int, rng: np.random.Generator
+) -> tuple[Tensor, Tensor]:
+    """Regions from the locations alone: of the problem's rows, and of the places ``s``."""
     centres, labels = kmeans(problem.s, count, rng, careful=True)
-    return networks_by_label(problem, held, labels, x, torch.cdist(s, centres).argmin(1), rng)
+    return labels, torch.cdist(s, centres).argmin(1)
 
 
 def _local_fits(problem: Problem, x: Tensor, s: Tensor, count: int, ridges: Tensor) -> Tensor:
@@ -89,7 +101,9 @@ def _local_fits(problem: Problem, x: Tensor, s: Tensor, count: int, ridges: Tens
     tree, out = KDTree(problem.s.cpu().numpy()), []
     step = max(2_000_000 // (count * columns.shape[1]), 1)
     for some_x, some_s in zip(x.split(step), s.split(step), strict=True):
-        distance, index = (torch.as_tensor(a, device=x.device) for a in tree.query(some_s.cpu().numpy(), count))
+        distance, index = (
+            torch.as_tensor(a, device=x.device) for a in tree.query(some_s.cpu().numpy(), count)
+        )
         kernel = (-3 * (distance / distance[:, -1:].clamp_min(1e-9)).square()).exp()
         near, y, known = columns[index], problem.y[index], base + problem.offset[index]
         eta = known[None]
@@ -105,7 +119,10 @@ def _local_fits(problem: Problem, x: Tensor, s: Tensor, count: int, ridges: Tens
 
 def gwr(problem: Problem, held: Tensor, x: Tensor, s: Tensor, rng: np.random.Generator) -> Tensor:
     """Ridge-regularised GWR, with its neighbourhood size and its ridge tuned."""
-    train, test = problem.take((~held).nonzero()[:, 0]), problem.take(held.nonzero()[:, 0]).sample(1000, rng)
+    train, test = (
+        problem.take((~held).nonzero()[:, 0]),
+        problem.take(held.nonzero()[:, 0]).sample(1000, rng),
+    )
     counts = sorted({min(2**power, len(train)) for power in range(5, 12)})
     ridges = x.new_tensor(_RIDGES)
     eta = torch.stack([_local_fits(train, test.x, test.s, count, ridges) for count in counts])

@@ -103,7 +103,9 @@ def dense_units(
     known = problem.offset + design.map(lambda _, shared: estimate.posterior.shared @ shared)
     current, weight = own(estimate.held_out - known), own(information * trust)
     target = current + own(score / information)
-    inputs = by_region(torch.cat([problem.x, torch.ones_like(problem.y)[:, None]], 1)).mT.contiguous()
+    inputs = by_region(
+        torch.cat([problem.x, torch.ones_like(problem.y)[:, None]], 1)
+    ).mT.contiguous()
 
     unseen = torch.arange(weight.shape[1], device=weight.device) % _HELD_OUT == 0
     flat = random_networks(inputs, width, rng)

@@ -262,7 +262,8 @@ class Poisson(Family):
     def log_density(self, y: Tensor, eta: Tensor, doubt: Tensor, noise: Tensor) -> Tensor:
         mean, size = self.mean(eta).double(), (noise + doubt).double().reciprocal()
         ways = (y + size).lgamma() - size.lgamma() - (y.double() + 1).lgamma()
-        return (ways - size * (mean / size).log1p() - y * (size / mean).log1p()).to(eta.dtype)
+        both = (mean + size).log()
+        return (ways + size * (size.log() - both) + y * (mean.log() - both)).to(eta.dtype)
 
     def deviance(self, y: Tensor, eta: Tensor) -> Tensor:
         return 2 * (torch.xlogy(y, y) - y * eta.clamp(-30, 30) - y + self.mean(eta))

@@ -33,7 +33,9 @@ def _distance(a: Tensor, b: Tensor) -> Tensor:
 
 
 def _kernel(a: Tensor, b: Tensor) -> Tensor:
-    return _distance(a, b).div_(_REACH).clamp_min_(1e-30).log_().mul_(_SMOOTHNESS).exp_().neg_().exp_()
+    return (
+        _distance(a, b).div_(_REACH).clamp_min_(1e-30).log_().mul_(_SMOOTHNESS).exp_().neg_().exp_()
+    )
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,10 @@ class Waves:
         """``weight @ self(s)``, in bounded memory and without forming the waves."""
         by_knot = weight @ self.mixing
         return torch.cat([by_knot @ _kernel(self.knots, part) for part in s.split(256)])
+
+    def unresolved(self, waves: Tensor) -> Tensor:
+        """The share of the kernel's variance that these values of the waves leave out."""
+        return (1 - waves.square().sum(0)).clamp_min(0)
 
     def variance_and_range(self, weight: Tensor) -> tuple[float, float]:
         """The fitted surface's variance, and the distance at which its correlation is 1/e."""
@@ -125,7 +131,11 @@ class Kriging:
             if skip is not None:
                 nugget = torch.where(index == skip[rows, None], 1e12, nugget)
             mean, variance = _krige(
-                _distance(near, near), s.new_tensor(distance), self.residual[index], nugget, self.reach
+                _distance(near, near),
+                s.new_tensor(distance),
+                self.residual[index],
+                nugget,
+                self.reach,
             )
             means.append(mean)
             variances.append(variance * self.variance)
@@ -149,7 +159,9 @@ def fit_kriging(
 
     def misfit(log_settings: np.ndarray) -> tuple[float, float]:
         reach, nugget = np.exp(log_settings).tolist()
-        mean, variance = _krige(among, towards, residual[index], nugget * noise[index], reach * spacing)
+        mean, variance = _krige(
+            among, towards, residual[index], nugget * noise[index], reach * spacing
+        )
         variance = variance + nugget * noise[rows]
         scale = float(((residual[rows] - mean).square() / variance).mean()) + 1e-300
         return float(variance.log().sum() + len(rows) * math.log(scale)) / 2, scale

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from scipy import sparse
 from scipy.cluster.vq import kmeans2
+from scipy.spatial import KDTree
 from sklearn.cluster import KMeans
 from torch import Tensor
 
@@ -40,15 +41,25 @@ def kmeans(
     """
     values, count = points.cpu().numpy(), min(count, len(points))
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Number of distinct clusters|One of the clusters is empty")
+        warnings.filterwarnings(
+            "ignore", "Number of distinct clusters|One of the clusters is empty"
+        )
         if careful:
             found = KMeans(count, max_iter=30, random_state=rng.integers(2**31)).fit(values)
             centres, labels = found.cluster_centers_, found.labels_
         else:
-            centres, labels = kmeans2(values, values[rng.permutation(len(values))[:count]], minit="matrix")
+            centres, labels = kmeans2(
+                values, values[rng.permutation(len(values))[:count]], minit="matrix"
+            )
     return points.new_tensor(centres), torch.as_tensor(labels, device=points.device).long()
 
 
 def clusters(points: Tensor, count: int, rng: np.random.Generator) -> Tensor:
     """A rough k-means label for each row."""
     return kmeans(points, count, rng)[1]
+
+
+def nearest(known: Tensor, wanted: Tensor) -> Tensor:
+    """The position of the known place nearest to each wanted one."""
+    index = KDTree(known.cpu().numpy()).query(wanted.cpu().numpy())[1]
+    return torch.as_tensor(index, device=known.device)

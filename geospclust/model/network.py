@@ -40,9 +40,6 @@ class Network:
     freedom: float
     history: tuple[float, ...]
 
-    def _columns(self, x: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
-        return self.hidden(x), x.new_zeros(0, len(x)) if self.waves is None else self.waves(s)
-
     def expert_eta(self, x: Tensor) -> Tensor:
         """Every expert's linear predictor, ``(K, n)``, without the spatial effect."""
         return torch.cat([self.posterior.weight @ self.hidden(c) for c in x.split(_CHUNK)], dim=1)
@@ -58,8 +55,22 @@ class Network:
         """The whole linear predictor but for the offset, ``(K, n)``."""
         return (self.expert_eta(x) + self.spatial_effect(s)).clamp_(*self.bounds)
 
+    def _doubt(self, x: Tensor, s: Tensor) -> Tensor:
+        if self.waves is None:
+            return self.posterior.doubt(self.hidden(x), x.new_zeros(0, len(x)))
+        waves = self.waves(s)
+        # Between and beyond the knots the field has detail that no wave carries. It is given
+        # the variance of the shortest waves.
+        finest = (self.posterior.shared**2 + self.posterior.shared_covariance.diagonal())[
+            len(waves) // 2 :
+        ]
+        return self.posterior.doubt(self.hidden(x), waves) + finest.mean() * self.waves.unresolved(
+            waves
+        )
+
     def doubt(self, x: Tensor, s: Tensor) -> Tensor:
         """The variance of ``eta``."""
-        chunks = zip(x.split(_CHUNK), s.split(_CHUNK), strict=True)
-        doubt = torch.cat([self.posterior.doubt(*self._columns(*c)) for c in chunks], dim=1)
+        doubt = torch.cat(
+            [self._doubt(*c) for c in zip(x.split(_CHUNK), s.split(_CHUNK), strict=True)], dim=1
+        )
         return doubt if self.kriging is None else doubt + self.kriging(s)[1]

@@ -79,6 +79,8 @@ class Annealed:
     def __post_init__(self) -> None:
         _require_counts(self, 1, "gate_width", "expert_width", "epochs", "batch_size", "starts")
         if not 0 < self.final_temperature <= self.initial_temperature:
-            raise InputError("Temperatures must satisfy 0 < final_temperature <= initial_temperature.")
+            raise InputError(
+                "Temperatures must satisfy 0 < final_temperature <= initial_temperature."
+            )
         if not self.learning_rate > 0:
             raise InputError(f"learning_rate must be positive, not {self.learning_rate!r}.")

@@ -165,7 +165,9 @@ def find_starts(
     for count in range(size, min(wanted) - 1, -1):
         if count < size:
             chains.merge()
-        for _ in range(_FIRST_STEPS if count == size else 4 if count in wanted else 2 if count < 10 else 1):
+        for _ in range(
+            _FIRST_STEPS if count == size else 4 if count in wanted else 2 if count < 10 else 1
+        ):
             score = chains.step()
         if count in wanted:
             order = score.argsort(descending=True)

@@ -18,7 +18,10 @@ _SIDECARS = (".prj", ".cpg", ".qix", ".sbn", ".sbx", ".qpj")
 @contextmanager
 def _uninterrupted() -> Iterator[None]:
     """Hold back Ctrl-C until the block has ended."""
-    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGINT) is None:
+    if (
+        threading.current_thread() is not threading.main_thread()
+        or signal.getsignal(signal.SIGINT) is None
+    ):
         yield
         return
     received: list[int] = []
@@ -38,7 +41,9 @@ def staged(folder: Path) -> Iterator[Path]:
         folder.mkdir(parents=True, exist_ok=True)
         scratch = tempfile.TemporaryDirectory(prefix=".geospclust-", dir=folder)
     except OSError as error:
-        raise InputError(f"Cannot write in {str(folder)!r}: {error.strerror}. Choose another folder.") from None
+        raise InputError(
+            f"Cannot write in {str(folder)!r}: {error.strerror}. Choose another folder."
+        ) from None
     with scratch as name:
         yield Path(name)
         files = sorted(Path(name).iterdir())

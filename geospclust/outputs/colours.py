@@ -9,9 +9,22 @@ from matplotlib.colors import to_hex, to_rgb
 from geospclust.analysis.moran import SPOTS
 
 # Okabe and Ito's palette, then three of Paul Tol's.
-_REGIONS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442", "#332288", "#882255", "#999933")
+_REGIONS = (
+    "#0072b2",
+    "#e69f00",
+    "#009e73",
+    "#cc79a7",
+    "#56b4e9",
+    "#d55e00",
+    "#f0e442",
+    "#332288",
+    "#882255",
+    "#999933",
+)
 RESIDUALS, CONFIDENCE = "RdBu_r", "viridis"
-SPOT_COLOURS = dict(zip(SPOTS, ("#b2182b", "#2166ac", "#f4a582", "#92c5de", "#cccccc"), strict=True))
+SPOT_COLOURS = dict(
+    zip(SPOTS, ("#b2182b", "#2166ac", "#f4a582", "#92c5de", "#cccccc"), strict=True)
+)
 
 
 def region_colour(region: int) -> str:

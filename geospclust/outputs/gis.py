@@ -32,10 +32,14 @@ def format_of(path: Path, allowed: tuple[str, ...]) -> str:
     for suffix in allowed:
         if path.name.lower().endswith(suffix):
             return suffix
-    raise InputError(f"Cannot tell the format of {path.name!r}. End the name in {', '.join(allowed)}.")
+    raise InputError(
+        f"Cannot tell the format of {path.name!r}. End the name in {', '.join(allowed)}."
+    )
 
 
-def unique_names(names: Iterable[str], taken: Iterable[str] = (), limit: int | None = None) -> list[str]:
+def unique_names(
+    names: Iterable[str], taken: Iterable[str] = (), limit: int | None = None
+) -> list[str]:
     """Names that differ even ignoring case, of at most ``limit`` bytes, cut between characters."""
     used, out = {name.casefold() for name in taken}, []
     for name in names:
@@ -49,9 +53,13 @@ def unique_names(names: Iterable[str], taken: Iterable[str] = (), limit: int | N
     return out
 
 
-def _renamed(frame: gpd.GeoDataFrame, taken: Iterable[str], why: str, limit: int | None = None) -> gpd.GeoDataFrame:
+def _renamed(
+    frame: gpd.GeoDataFrame, taken: Iterable[str], why: str, limit: int | None = None
+) -> gpd.GeoDataFrame:
     old = [name for name in frame.columns if name != frame.geometry.name]
-    changes = {a: b for a, b in zip(old, unique_names(map(str, old), taken, limit), strict=True) if a != b}
+    changes = {
+        a: b for a, b in zip(old, unique_names(map(str, old), taken, limit), strict=True) if a != b
+    }
     if changes:
         warn(f"Columns renamed {why}: {listing((f'{a} -> {b}' for a, b in changes.items()), 20)}.")
     return frame.rename(columns=changes)
@@ -67,7 +75,11 @@ def _plain(frame: gpd.GeoDataFrame, dates_as_text: bool) -> gpd.GeoDataFrame:
     """Columns that GDAL has no type for, as text."""
     frame = frame.reset_index(drop=not any(frame.index.names))
     for name, column in frame.items():
-        if name == frame.geometry.name or column.dtype.kind in "biuf" or (column.dtype.kind == "M" and not dates_as_text):
+        if (
+            name == frame.geometry.name
+            or column.dtype.kind in "biuf"
+            or (column.dtype.kind == "M" and not dates_as_text)
+        ):
             continue
         if column.dtype.name == "geometry":
             frame[name] = column.to_wkt()
@@ -82,7 +94,9 @@ def write_layer(frame: gpd.GeoDataFrame, path: Path, layer: str | None = None) -
     frame = _plain(frame, dates_as_text=suffix == ".shp")
     if suffix == ".shp":
         if frame.geom_type.dropna().str.removeprefix("Multi").nunique() > 1:
-            raise InputError("A shapefile holds one kind of geometry, and these rows mix several. Use .gpkg.")
+            raise InputError(
+                "A shapefile holds one kind of geometry, and these rows mix several. Use .gpkg."
+            )
         frame = _renamed(frame, (), "to fit a shapefile's 10 bytes", limit=10)
         _warn_of_shapefile_limits(frame)
         options = {"encoding": "UTF-8"}
@@ -92,8 +106,12 @@ def write_layer(frame: gpd.GeoDataFrame, path: Path, layer: str | None = None) -
         options = {"FID": fid, "GEOMETRY_NAME": geom}
     elif suffix == ".geojson":
         if not on_earth(frame.crs):
-            raise InputError("GeoJSON must be in WGS84, and this data has no CRS. Declare one, or use .gpkg.")
-        frame = frame.set_geometry(gpd.GeoSeries(in_degrees(frame.geometry), frame.index, 4326, name=frame.geometry.name))
+            raise InputError(
+                "GeoJSON must be in WGS84, and this data has no CRS. Declare one, or use .gpkg."
+            )
+        frame = frame.set_geometry(
+            gpd.GeoSeries(in_degrees(frame.geometry), frame.index, 4326, name=frame.geometry.name)
+        )
         options = {"COORDINATE_PRECISION": "15", "SIGNIFICANT_FIGURES": "17"}
     elif suffix == ".fgb":
         options = {"SPATIAL_INDEX": "NO"}  # an index would reorder the rows
@@ -111,16 +129,22 @@ def _warn_of_shapefile_limits(frame: gpd.GeoDataFrame) -> None:
         or (is_text(column) and column.str.encode("utf-8").str.len().gt(254).any())
     ]
     if lossy:
-        warn(f"A shapefile cannot hold the tiny numbers or long text in {listing(lossy)}. Use .gpkg to keep them.")
+        warn(
+            f"A shapefile cannot hold the tiny numbers or long text in {listing(lossy)}. Use .gpkg to keep them."
+        )
 
 
 def qgis_style(count: int) -> str:
     """A QGIS layer style that gives each region the colour it has on the map."""
-    colours = [",".join(str(round(255 * c)) for c in to_rgb(region_colour(k))) for k in range(count)]
+    colours = [
+        ",".join(str(round(255 * c)) for c in to_rgb(region_colour(k))) for k in range(count)
+    ]
     return TEMPLATES.get_template("style.qml").render(colours=colours)
 
 
-def _write(frame: gpd.GeoDataFrame, path: Path, suffix: str, layer: str, style: str | None = None) -> None:
+def _write(
+    frame: gpd.GeoDataFrame, path: Path, suffix: str, layer: str, style: str | None = None
+) -> None:
     if suffix in (".csv", ".tsv"):
         write_csv(frame, path)
     elif suffix == ".xlsx":

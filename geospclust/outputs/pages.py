@@ -7,7 +7,10 @@ import re
 from jinja2 import Environment, PackageLoader
 
 TEMPLATES = Environment(
-    loader=PackageLoader("geospclust.outputs"), autoescape=True, trim_blocks=True, lstrip_blocks=True
+    loader=PackageLoader("geospclust.outputs"),
+    autoescape=True,
+    trim_blocks=True,
+    lstrip_blocks=True,
 )
 
 

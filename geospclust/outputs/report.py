@@ -27,19 +27,34 @@ from geospclust.outputs.webmap import explore
 _MOST_CURVES = 6
 
 
-def _svg(findings: Findings, kind: str, feature: str | None = None, size: tuple[float, float] = (4.8, 3.8)) -> str:
+def _svg(
+    findings: Findings,
+    kind: str,
+    feature: str | None = None,
+    size: tuple[float, float] = (4.8, 3.8),
+) -> str:
     """A figure whose text is left to the browser, which has fonts for every script."""
     buffer, settings = io.StringIO(), {"svg.fonttype": "none", "svg.hashsalt": f"{kind} {feature}"}
     with matplotlib.rc_context(settings), warnings.catch_warnings():  # type: ignore[arg-type]
-        warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied|Matplotlib currently")
+        warnings.filterwarnings(
+            "ignore", "Glyph .* missing|constrained_layout not applied|Matplotlib currently"
+        )
         figure = Figure(figsize=size, layout="constrained")
         plot(findings, kind, feature, figure.add_subplot())
-        figure.savefig(buffer, format="svg", dpi=170, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+        figure.savefig(
+            buffer,
+            format="svg",
+            dpi=170,
+            metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")),
+        )
     return re.sub(r"(?s)^.*?(?=<svg)", "", buffer.getvalue(), count=1)
 
 
 def _effects_table(table: pd.DataFrame) -> pd.DataFrame:
-    text = [f"{number(row.per_unit)} ± {number(row.per_unit_upper - row.per_unit)}" for row in table.itertuples()]
+    text = [
+        f"{number(row.per_unit)} ± {number(row.per_unit_upper - row.per_unit)}"
+        for row in table.itertuples()
+    ]
     table = table.assign(name=effect_names(table), text=text)
     return table.pivot_table("text", "name", "region", aggfunc="first", sort=False).fillna("n/a")
 
@@ -52,21 +67,30 @@ def _featured(findings: Findings, table: pd.DataFrame) -> list[str]:
     return list(sizes.nlargest(_MOST_CURVES).index)
 
 
-def write_report(findings: Findings, path: Path, title: str | None, leaflet: str | Path | None) -> None:
+def write_report(
+    findings: Findings, path: Path, title: str | None, leaflet: str | Path | None
+) -> None:
     result, predictor = findings.result, findings.result.predictor
     name, table = predictor.response.name, effects.sensitivities(result)
     title = title or f"Regions for {name}"
     kinds = ["residuals", "moran"] + ["confidence", "history"] * (predictor.n_regions > 1)
-    figures = {kind: _svg(findings, kind) for kind in kinds + ["selection"] * (len(result.selection) > 1)}
+    figures = {
+        kind: _svg(findings, kind) for kind in kinds + ["selection"] * (len(result.selection) > 1)
+    }
     described = {}
     if len(table):
         described = {
             "effects": _effects_table(table),
-            "curves": [_svg(findings, "curves", feature, (4.8, 3.3)) for feature in _featured(findings, table)],
+            "curves": [
+                _svg(findings, "curves", feature, (4.8, 3.3))
+                for feature in _featured(findings, table)
+            ],
         }
         height = 1.2 + min(len(described["effects"]), 24) * (0.2 + 0.05 * predictor.n_regions)
         figures["sensitivities"] = _svg(findings, "sensitivities", size=(9, height))
-    arguments = "".join(f"    {key}={value!r},\n" for key, value in portable_settings(result).items())
+    arguments = "".join(
+        f"    {key}={value!r},\n" for key, value in portable_settings(result).items()
+    )
     crs = result.rows.geometry.crs
     page = TEMPLATES.get_template("report.html").render(
         title=title,

@@ -94,16 +94,27 @@ class _Writer:
             case torch.Tensor():
                 return {"tensor": self._array(value.cpu().numpy())}
             case np.ndarray():
-                return {"shapes": self._shapes(value)} if value.dtype == object else {"array": self._array(value)}
+                return (
+                    {"shapes": self._shapes(value)}
+                    if value.dtype == object
+                    else {"array": self._array(value)}
+                )
             case sparse.csr_array():
                 return {"sparse": self.pack([value.data, value.indices, value.indptr])}
             case gpd.GeoSeries():
-                return {"geoseries": [self._shapes(value.array, value.index), value.crs and value.crs.to_wkt()]}
+                return {
+                    "geoseries": [
+                        self._shapes(value.array, value.index),
+                        value.crs and value.crs.to_wkt(),
+                    ]
+                }
             case pd.DataFrame():
                 return {"table": self._table(value)}
             case shapely.Geometry():
                 return {"shape": value.wkb_hex}
-        fields = {field.name: self.pack(getattr(value, field.name)) for field in dataclasses.fields(value)}
+        fields = {
+            field.name: self.pack(getattr(value, field.name)) for field in dataclasses.fields(value)
+        }
         return {type(value).__name__: fields}
 
 
@@ -146,7 +157,10 @@ def portable_settings(result: Result) -> dict[str, Any]:
 
 def save(result: Result, path: Path) -> None:
     result = dataclasses.replace(result, settings=portable_settings(result))
-    with replacing(path) as scratch, zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+    with (
+        replacing(path) as scratch,
+        zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
         manifest = {"format": FORMAT, "version": VERSION, "model": _Writer(archive).pack(result)}
         archive.writestr("model.json", json.dumps(manifest, indent=1, allow_nan=False))
 
@@ -154,13 +168,17 @@ def save(result: Result, path: Path) -> None:
 def read(path: Path) -> Result:
     if not path.is_file():
         raise InputError(f"There is no model file {str(path)!r}. Check the path.")
-    foreign = InputError(f"{path.name} is not a geospclust model. Give a file written by save() or by 'geospclust fit'.")
+    foreign = InputError(
+        f"{path.name} is not a geospclust model. Give a file written by save() or by 'geospclust fit'."
+    )
     with path.open("rb") as file:
         if file.read(2) != b"PK":
             raise foreign
     try:
         with zipfile.ZipFile(path) as archive:
-            manifest = json.loads(archive.read("model.json")) if "model.json" in archive.namelist() else {}
+            manifest = (
+                json.loads(archive.read("model.json")) if "model.json" in archive.namelist() else {}
+            )
             if manifest.get("format") != FORMAT:
                 raise foreign
             if manifest["version"] > VERSION:
@@ -171,5 +189,17 @@ def read(path: Path) -> Result:
             return _unpack(archive, manifest["model"])
     except InputError:
         raise
-    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, KeyError, TypeError, ValueError, AttributeError, NotImplementedError):
-        raise InputError(f"{path.name} is damaged or cut short. Copy it again, or save the model again.") from None
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        OSError,
+        KeyError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        NotImplementedError,
+    ):
+        raise InputError(
+            f"{path.name} is damaged or cut short. Copy it again, or save the model again."
+        ) from None

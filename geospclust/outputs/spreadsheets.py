@@ -16,7 +16,10 @@ _SHEET_ROWS, _CELL_LENGTH = 1_048_575, 32_767
 
 def _flat(frame: gpd.GeoDataFrame) -> pd.DataFrame:
     """The geometry as WKT, unless the rows are points that have coordinate columns already."""
-    table, name = pd.DataFrame(frame).reset_index(drop=not any(frame.index.names)), frame.geometry.name
+    table, name = (
+        pd.DataFrame(frame).reset_index(drop=not any(frame.index.names)),
+        frame.geometry.name,
+    )
     has_columns = sum(map(is_coordinate_name, table.columns)) >= 2
     if has_columns and (frame.geom_type.dropna() == "Point").all():
         return table.drop(columns=name)
@@ -36,9 +39,17 @@ def write_csv(frame: gpd.GeoDataFrame, path: Path) -> None:
         changed += int((table[name] != text).sum())
     table.columns = table.columns.astype("string[python]").str.replace(_FORMULA, "'", regex=True)
     if changed:
-        warn(f"{changed:,} text values began with = + - or @, and got a leading ' so that spreadsheets show them as text.")
+        warn(
+            f"{changed:,} text values began with = + - or @, and got a leading ' so that spreadsheets show them as text."
+        )
     # The byte-order mark is how Excel knows that the file is UTF-8.
-    table.to_csv(path, sep="\t" if path.suffix.lower() == ".tsv" else ",", index=False, encoding="utf-8-sig", lineterminator="\r\n")
+    table.to_csv(
+        path,
+        sep="\t" if path.suffix.lower() == ".tsv" else ",",
+        index=False,
+        encoding="utf-8-sig",
+        lineterminator="\r\n",
+    )
 
 
 def write_xlsx(frame: gpd.GeoDataFrame, path: Path) -> None:
@@ -46,9 +57,14 @@ def write_xlsx(frame: gpd.GeoDataFrame, path: Path) -> None:
     from openpyxl.utils.exceptions import IllegalCharacterError
 
     table = _flat(frame)
-    longest = max((table[name].astype("string").str.len().fillna(0).max() for name in _text_columns(table)), default=0)
+    longest = max(
+        (table[name].astype("string").str.len().fillna(0).max() for name in _text_columns(table)),
+        default=0,
+    )
     if len(table) > _SHEET_ROWS or longest > _CELL_LENGTH:
-        raise InputError("There are too many rows, or too long a value, for a spreadsheet. Use .gpkg or .csv.")
+        raise InputError(
+            "There are too many rows, or too long a value, for a spreadsheet. Use .gpkg or .csv."
+        )
     for name in table.select_dtypes("datetimetz"):
         table[name] = table[name].astype("string")
     try:
@@ -59,4 +75,6 @@ def write_xlsx(frame: gpd.GeoDataFrame, path: Path) -> None:
                     if cell.data_type in ("f", "e"):
                         cell.data_type = "s"
     except IllegalCharacterError:
-        raise InputError("Some text holds control characters, which a spreadsheet cannot. Use .gpkg or .csv.") from None
+        raise InputError(
+            "Some text holds control characters, which a spreadsheet cannot. Use .gpkg or .csv."
+        ) from None

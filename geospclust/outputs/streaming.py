@@ -16,11 +16,17 @@ from geospclust.outputs.atomic import replacing
 
 def _description(frame: gpd.GeoDataFrame) -> bytes:
     columns = {
-        name: {"encoding": "WKB", "geometry_types": [], "crs": column.crs and column.crs.to_json_dict()}
+        name: {
+            "encoding": "WKB",
+            "geometry_types": [],
+            "crs": column.crs and column.crs.to_json_dict(),
+        }
         for name, column in frame.items()
         if column.dtype.name == "geometry"
     }
-    return json.dumps({"version": "1.0.0", "primary_column": frame.geometry.name, "columns": columns}).encode()
+    return json.dumps(
+        {"version": "1.0.0", "primary_column": frame.geometry.name, "columns": columns}
+    ).encode()
 
 
 def write_batches(batches: Iterable[gpd.GeoDataFrame], path: Path) -> None:
@@ -28,8 +34,12 @@ def write_batches(batches: Iterable[gpd.GeoDataFrame], path: Path) -> None:
     with replacing(path) as scratch, ExitStack() as stack:
         writer = None
         for frame in batches:
-            table = pa.Table.from_pandas(frame.to_wkb(), preserve_index=None if any(frame.index.names) else False)
+            table = pa.Table.from_pandas(
+                frame.to_wkb(), preserve_index=None if any(frame.index.names) else False
+            )
             if writer is None:
-                schema = table.schema.with_metadata(table.schema.metadata | {b"geo": _description(frame)})
+                schema = table.schema.with_metadata(
+                    table.schema.metadata | {b"geo": _description(frame)}
+                )
                 writer = stack.enter_context(pq.ParquetWriter(scratch, schema))
             writer.write_table(table.cast(schema))

@@ -48,7 +48,11 @@ class View:
     @property
     def aspect(self) -> float:
         """How much longer a unit of y is than a unit of x."""
-        return float(1 / max(np.cos(np.radians(self.bounds[1::2].mean())), 0.1)) if self.geographic else 1.0
+        return (
+            float(1 / max(np.cos(np.radians(self.bounds[1::2].mean())), 0.1))
+            if self.geographic
+            else 1.0
+        )
 
 
 def _simplified(shapes: np.ndarray, tolerance: float) -> np.ndarray:
@@ -77,7 +81,9 @@ def view_of(findings: Findings) -> View:
         degrees = np.column_stack(transformer(ground.crs.to_wkt(), WGS84).transform(*xy.T))
         canvas = Canvas.around(degrees, gpd.GeoSeries(crs=WGS84).crs)
         geographic = canvas.encircles and degrees[:, 1].min() * degrees[:, 1].max() < 0
-        geographic = bool(geographic or np.abs(degrees[:, 1]).max() < _MERCATOR_LIMIT or ground.crs.is_geographic)
+        geographic = bool(
+            geographic or np.abs(degrees[:, 1]).max() < _MERCATOR_LIMIT or ground.crs.is_geographic
+        )
     if geographic:
         xy = canvas.place(degrees) / (canvas.squeeze, 1)
         shapes = [in_degrees(gpd.GeoSeries(group, crs=ground.crs), canvas.west) for group in shapes]

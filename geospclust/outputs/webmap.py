@@ -59,12 +59,14 @@ class _Script(folium.MacroElement):
         self.code = code
 
     def render(self, **kwargs: Any) -> None:
-        text = f"var {self.get_name()} = (function (map) {{{self.code}}})({self._parent.get_name()});"
+        text = (
+            f"var {self.get_name()} = (function (map) {{{self.code}}})({self._parent.get_name()});"
+        )
         self.get_root().script.add_child(_Verbatim(text), name=self.get_name())
 
 
 class _RowLayer(Layer):
-    """One colouring of the rows. All of them share one copy of the data."""
+    """One colouring of the rows, or at position -1 plain dots. All of them share one copy of the data."""
 
     _template = Template(
         "{% macro script(this, kwargs) %}"
@@ -73,7 +75,7 @@ class _RowLayer(Layer):
     )
 
     def __init__(self, name: str, source: _Script, position: int) -> None:
-        super().__init__(name=name, overlay=True, show=False)
+        super().__init__(name=name, overlay=True, show=position < 0)
         self.source, self.position = source, position
 
 
@@ -82,8 +84,12 @@ def leaflet_files(folder: str | Path) -> tuple[str, str]:
     folder = Path(folder).parent if Path(folder).is_file() else Path(folder)
     for place in (folder, folder / "dist"):
         if (place / "leaflet.js").is_file() and (place / "leaflet.css").is_file():
-            script, style = ((place / f"leaflet.{kind}").read_text("utf-8") for kind in ("js", "css"))
-            return re.sub(r"//# sourceMappingURL=\S+", "", script), re.sub(r"url\([^)]*\)", "none", style)
+            script, style = (
+                (place / f"leaflet.{kind}").read_text("utf-8") for kind in ("js", "css")
+            )
+            return re.sub(r"//# sourceMappingURL=\S+", "", script), re.sub(
+                r"url\([^)]*\)", "none", style
+            )
     raise InputError(
         f"There is no leaflet.js with leaflet.css in {str(folder)!r}. Get them with 'npm install "
         "leaflet' and name node_modules/leaflet, or install Debian's libjs-leaflet and name "
@@ -108,9 +114,15 @@ def _colourings(findings: Findings, view: View) -> dict[str, dict[str, Any]]:
     step = float(f"{np.quantile(np.abs(residual), 0.38) or 1:.1g}")
     kind = result.predictor.family.residual_name
     return {
-        "Residuals": _classes(kind, residual, step * np.array([-3, -1, 1, 3]), colours.RESIDUALS, "{:,g}".format),
+        "Residuals": _classes(
+            kind, residual, step * np.array([-3, -1, 1, 3]), colours.RESIDUALS, "{:,g}".format
+        ),
         "Assignment confidence": _classes(
-            "Probability of its region", result.prob[view.rows], _CONFIDENCE_BREAKS, colours.CONFIDENCE, "{:.0%}".format
+            "Probability of its region",
+            result.prob[view.rows],
+            _CONFIDENCE_BREAKS,
+            colours.CONFIDENCE,
+            "{:.0%}".format,
         ),
         "Hot spots": {
             "title": "Clusters of residuals",
@@ -121,7 +133,9 @@ def _colourings(findings: Findings, view: View) -> dict[str, dict[str, Any]]:
     }
 
 
-def _base_map(findings: Findings, view: View, title: str, tiles: Any, leaflet: str | Path | None) -> folium.Map:
+def _base_map(
+    findings: Findings, view: View, title: str, tiles: Any, leaflet: str | Path | None
+) -> folium.Map:
     planar = {} if view.geographic else {"crs": "Simple", "minZoom": -5}
     m = _GuardedMap(tiles=None, control_scale=view.geographic, zoomSnap=0.25, maxZoom=20, **planar)
     if tiles is not None:
@@ -130,9 +144,17 @@ def _base_map(findings: Findings, view: View, title: str, tiles: Any, leaflet: s
     root.header.add_child(_Verbatim(f"<title>{inert(title)}</title>"))
     if leaflet is not None:
         m.default_js, m.default_css = [], []
-        root.header.add_child(_Verbatim("<script>{}</script><style>{}</style>".format(*leaflet_files(leaflet))))
+        root.header.add_child(
+            _Verbatim("<script>{}</script><style>{}</style>".format(*leaflet_files(leaflet)))
+        )
     key = _region_key(findings)
-    root.html.add_child(_Verbatim(TEMPLATES.get_template("fallback.html").render(title=title, picture=picture(findings, view), key=key)))
+    root.html.add_child(
+        _Verbatim(
+            TEMPLATES.get_template("fallback.html").render(
+                title=title, picture=picture(findings, view), key=key
+            )
+        )
+    )
     return m
 
 
@@ -142,14 +164,20 @@ def _region_key(findings: Findings) -> list[tuple[str, str]]:
 
 
 def explore(
-    findings: Findings, m: folium.Map | None, title: str | None, tiles: Any, leaflet: str | Path | None
+    findings: Findings,
+    m: folium.Map | None,
+    title: str | None,
+    tiles: Any,
+    leaflet: str | Path | None,
 ) -> folium.Map:
     """Make the map, or add our layers to one."""
     result, view = findings.result, view_of(findings)
     name = result.predictor.response.name
     title = title or f"Regions for {name}"
     if not view.geographic and (tiles is not None or (m is not None and m.crs != "Simple")):
-        raise InputError("Data with no CRS, or around a pole, cannot go on a basemap. Call explore() without one.")
+        raise InputError(
+            "Data with no CRS, or around a pole, cannot go on a basemap. Call explore() without one."
+        )
     corner, size = view.bounds[:2], (view.bounds[2:] - view.bounds[:2]).max()
 
     def placed(xy: np.ndarray) -> np.ndarray:
@@ -164,20 +192,36 @@ def explore(
 
     figures = key_figures(findings)
     features = [
-        {"type": "Feature", "id": k, "properties": row.set_axis([f"f{i}" for i in range(len(row))]).to_dict(),
-         "geometry": shapely.geometry.mapping(shapely.transform(view.regions[k], placed))}
+        {
+            "type": "Feature",
+            "id": k,
+            "properties": row.set_axis([f"f{i}" for i in range(len(row))]).to_dict(),
+            "geometry": shapely.geometry.mapping(shapely.transform(view.regions[k], placed)),
+        }
         for k, row in figures.iterrows()
     ]
-    aliases = [inert(f"Mean {name}" if heading == "Mean" else heading) for heading in figures.columns]
+    aliases = [
+        inert(f"Mean {name}" if heading == "Mean" else heading) for heading in figures.columns
+    ]
     folium.GeoJson(
         {"type": "FeatureCollection", "features": features},
         name="Regions",
-        style_function=lambda f: {"fillColor": colours.region_colour(int(f["id"])), "fillOpacity": 0.6, "color": "#333", "weight": 1.2, "className": "gsc-region"},
+        style_function=lambda f: {
+            "fillColor": colours.region_colour(int(f["id"])),
+            "fillOpacity": 0.75,
+            "color": "#333",
+            "weight": 1.2,
+            "className": "gsc-region",
+        },
         tooltip=folium.GeoJsonTooltip(list(features[0]["properties"]), aliases),
     ).add_to(m)
 
     colourings = _colourings(findings, view)
-    shapes = placed(view.xy)[:, ::-1].tolist() if view.areas is None else [[placed(r)[:, ::-1].tolist() for r in rings(a)] for a in view.areas]
+    shapes = (
+        placed(view.xy)[:, ::-1].tolist()
+        if view.areas is None
+        else [[placed(r)[:, ::-1].tolist() for r in rings(a)] for a in view.areas]
+    )
     data = {
         "title": inert(title),
         "note": view.note,
@@ -195,8 +239,10 @@ def explore(
     }
     code = TEMPLATES.loader.get_source(TEMPLATES, "layers.js")[0]  # type: ignore[union-attr]
     source = _Script(f"const data = {json.dumps(data, separators=(',', ':'))};\n{code}").add_to(m)
-    m.get_root().header.add_child(_Verbatim(f"<style>{TEMPLATES.get_template('map.css').render()}</style>"), name="gsc_style")
-    for position, label in enumerate(colourings):
+    m.get_root().header.add_child(
+        _Verbatim(f"<style>{TEMPLATES.get_template('map.css').render()}</style>"), name="gsc_style"
+    )
+    for position, label in enumerate(["Observations", *colourings], start=-1):
         _RowLayer(label, source, position).add_to(m)
     # A layer control must come after the layers that it lists.
     controls = [key for key, child in m._children.items() if isinstance(child, folium.LayerControl)]

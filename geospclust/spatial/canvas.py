@@ -98,7 +98,9 @@ class Canvas:
 
     def unplace(self, xy: np.ndarray) -> np.ndarray:
         """Points of the sheet in the input's coordinates."""
-        return self.at_home(np.column_stack([xy[:, 0] / self.squeeze, xy[:, 1].clip(-self.pole, self.pole)]))
+        return self.at_home(
+            np.column_stack([xy[:, 0] / self.squeeze, xy[:, 1].clip(-self.pole, self.pole)])
+        )
 
     def draw(self, geometry: shapely.Geometry) -> shapely.Geometry:
         """An input geometry on the sheet."""

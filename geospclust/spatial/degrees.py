@@ -23,12 +23,16 @@ def _ring(ring: shapely.Geometry, convert: Transformer, west: float) -> shapely.
     return polygonal(rewindow(inside, west, 360))
 
 
-def _area(shape: shapely.Geometry, convert: Transformer, west: float, step: float) -> shapely.Geometry:
+def _area(
+    shape: shapely.Geometry, convert: Transformer, west: float, step: float
+) -> shapely.Geometry:
     parts = []
     for part in shapely.get_parts(shapely.segmentize(shape, step)):
         outer, *holes = (_ring(ring, convert, west) for ring in shapely.get_rings(part))
         parts.append(outer.difference(shapely.union_all(holes)) if holes else outer)
-    return shapely.orient_polygons(polygonal(parts[0] if len(parts) == 1 else shapely.union_all(parts)))
+    return shapely.orient_polygons(
+        polygonal(parts[0] if len(parts) == 1 else shapely.union_all(parts))
+    )
 
 
 def in_degrees(geometry: gpd.GeoSeries, west: float = -180) -> np.ndarray:
@@ -41,7 +45,9 @@ def in_degrees(geometry: gpd.GeoSeries, west: float = -180) -> np.ndarray:
 
     def points(xy: np.ndarray) -> np.ndarray:
         lon, lat = np.array(convert.transform(*xy.T.tolist()))
-        return np.column_stack([np.where((lon < west) | (lon > west + 360), (lon - west) % 360 + west, lon), lat])
+        return np.column_stack(
+            [np.where((lon < west) | (lon > west + 360), (lon - west) % 360 + west, lon), lat]
+        )
 
     areas = np.isin(shapely.get_type_id(shapes), (3, 6)) & ~shapely.is_empty(shapes)
     shapes[~areas] = shapely.transform(shapes[~areas], points)

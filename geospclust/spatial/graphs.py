@@ -65,7 +65,7 @@ def _matrix(values: np.ndarray, i: np.ndarray, j: np.ndarray, n: int) -> sparse.
 def _decaying(i: np.ndarray, j: np.ndarray, distance: np.ndarray, n: int) -> Neighbours:
     apart = distance[distance > 0]
     bandwidth = np.median(distance) or (np.median(apart) if len(apart) else 1.0)
-    weight = np.exp(-np.minimum(distance / bandwidth, 8) ** 2)
+    weight = np.exp(-(np.minimum(distance / bandwidth, 8) ** 2))
     smoothing = _matrix(weight, i, j, n)
     binary = sparse.csr_array((np.ones(len(i)), smoothing.indices, smoothing.indptr), shape=(n, n))
     return Neighbours(smoothing, binary)
@@ -115,7 +115,9 @@ def _with_islands_linked(
             f"{counted(len(alone), 'row')} had no neighbour ({listing(ids[alone])}). Each was "
             "linked to its nearest row."
         )
-        links = _matrix(np.ones(len(alone)), alone, nearest_others(points, 1, alone)[1][:, 0], len(ids))
+        links = _matrix(
+            np.ones(len(alone)), alone, nearest_others(points, 1, alone)[1][:, 0], len(ids)
+        )
         graph = graph + links + links.T
     return graph.nonzero()
 

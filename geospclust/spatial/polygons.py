@@ -34,7 +34,9 @@ def study_area(points: np.ndarray, canvas: Canvas) -> shapely.Geometry:
         nudged = thinned + np.random.default_rng(0).normal(scale=cell * 1e-6, size=thinned.shape)
         concave = shapely.concave_hull(shapely.multipoints(nudged), ratio=0.3)
         if concave.area > 1e-3 * extent**2:
-            area = shapely.Polygon(concave.buffer(margin, quad_segs=4).exterior)
+            # Growing and shrinking back rounds off the hull's notches.
+            closed = concave.buffer(margin + extent / 8, quad_segs=8).buffer(-extent / 8)
+            area = shapely.Polygon(closed.union(concave.buffer(0.9 * margin)).exterior)
     return canvas.clip(area)
 
 

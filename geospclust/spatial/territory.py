@@ -89,7 +89,9 @@ class Ground:
 
     def _traced(self, gate: Gatekeeper, labels: np.ndarray, count: int) -> np.ndarray:
         points = self.canvas.place(self.xy)
-        return polygons.trace(self.area, lambda xy: gate(self.canvas.unplace(xy)), points, labels, count)
+        return polygons.trace(
+            self.area, lambda xy: gate(self.canvas.unplace(xy)), points, labels, count
+        )
 
     def regions(
         self, gate: Gatekeeper, labels: np.ndarray, count: int, territory: Territory | None
@@ -124,8 +126,12 @@ class Ground:
         else:
             _, first, cell = np.unique(self.xy, axis=0, return_index=True, return_inverse=True)
             shapes, start, centres = self.tiles[first], labels[first], points[first]
-        holds = sparse.csr_array((np.ones(len(cell)), (cell, np.arange(len(cell)))), (len(shapes), len(cell)))
-        adjacency = touching(shapes, rook=True) if self.tiles is not None else _sharing_edges(shapes)
+        holds = sparse.csr_array(
+            (np.ones(len(cell)), (cell, np.arange(len(cell)))), (len(shapes), len(cell))
+        )
+        adjacency = (
+            touching(shapes, rook=True) if self.tiles is not None else _sharing_edges(shapes)
+        )
         cells = Cells(
             bridged(adjacency, centres),
             holds.sum(axis=1),
@@ -150,8 +156,12 @@ class Ground:
         cuts = [region.boundary for region in regions if not region.is_empty]
         shapes = polygons.faces(whole, cuts + polygons.voronoi_lines(sites, self.area))
         centres = polygons.inner_points(shapes)
-        start = Territory(regions, np.arange(count), True).overrule(centres, np.zeros(len(shapes), int))
-        cell = Territory(shapes, np.arange(len(shapes)), True).overrule(points, np.full(len(points), -1))
+        start = Territory(regions, np.arange(count), True).overrule(
+            centres, np.zeros(len(shapes), int)
+        )
+        cell = Territory(shapes, np.arange(len(shapes)), True).overrule(
+            points, np.full(len(points), -1)
+        )
         return shapes, start, cell
 
 

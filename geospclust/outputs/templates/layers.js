@@ -12,7 +12,7 @@ function key(title, entries) {
 
 function refresh() {
   const keys = [...showing].map((colouring) => key(colouring.title, colouring.key));
-  const note = showing.size && data.note ? `<p>${data.note}</p>` : "";
+  const note = data.note ? `<p>${data.note}</p>` : "";
   box.innerHTML = key(data.title, data.regions) + keys.join("") + note;
   container.classList.toggle("gsc-rows-showing", showing.size > 0);
   // The canvas lies over the regions, and would swallow their tooltips even when empty.
@@ -44,7 +44,7 @@ function layer(position) {
   const group = L.featureGroup();
   group.bindTooltip((marker) => tip(marker.options.row), { sticky: true, className: "foliumtooltip" });
   group.on("add", () => {
-    // Marks are made on first use, so the page opens at once however many rows there are.
+    // Marks are made on first use, so that the page opens quickly.
     if (!group.getLayers().length) {
       if (!map.getPane("gscRows")) map.createPane("gscRows").style.zIndex = 450;
       canvas = canvas || L.canvas({ pane: "gscRows" });
@@ -62,8 +62,18 @@ function layer(position) {
   return group;
 }
 
+// Where the rows are: without a basemap, this is what lets a reader find their way.
+function dots() {
+  map.createPane("gscDots").style.cssText = "z-index: 440; pointer-events: none";
+  const renderer = L.canvas({ pane: "gscDots" });
+  const many = data.shapes.length > 8000;
+  const style = { renderer, interactive: false, color: "#222", fill: !data.areas, stroke: data.areas };
+  Object.assign(style, { radius: many ? 0.9 : 1.6, fillOpacity: many ? 0.3 : 0.5, weight: 0.4, opacity: 0.35 });
+  return L.layerGroup(data.shapes.map((shape) => (data.areas ? L.polygon : L.circleMarker)(shape, style)));
+}
+
 legend.onAdd = () => box;
 legend.addTo(map);
 L.DomEvent.disableScrollPropagation(box);
 refresh();
-return { layer };
+return { layer: (position) => (position < 0 ? dots() : layer(position)) };

@@ -1,0 +1,96 @@
+"""Other packages, each run as its documentation recommends."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from geospclust.datasets import Simulation
+from geospclust.spatial.graphs import knn
+
+
+def lightgbm(threads: int = -1) -> Any:
+    from lightgbm import LGBMRegressor
+
+    return LGBMRegressor(
+        n_estimators=1000,
+        learning_rate=0.03,
+        num_leaves=31,
+        colsample_bytree=0.7,
+        n_jobs=threads,
+        verbose=-1,
+    )
+
+
+def with_coordinates(rows: gpd.GeoDataFrame) -> pd.DataFrame:
+    """Covariates as LightGBM takes them, and the coordinates."""
+    table = pd.DataFrame(rows.drop(columns="geometry")).assign(
+        x_=rows.geometry.x, y_=rows.geometry.y
+    )
+    for name, column in table.items():
+        if column.dtype.kind not in "biuf":
+            table[name] = column.astype("int64" if column.dtype.kind == "M" else "category")
+    return table
+
+
+def _arrays(world: Simulation) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    train = world.train
+    return (
+        train.get_coordinates().to_numpy(),
+        train[["y"]].to_numpy(float),
+        train[world.features].to_numpy(),
+    )
+
+
+def mgwr_fit(world: Simulation, family: str = "gaussian", jobs: int = 1) -> dict[str, Any]:
+    """Search for the bandwidth and fit. Returns the arguments that make that model."""
+    from mgwr.gwr import GWR
+    from mgwr.sel_bw import Sel_BW
+    from spglm import family as families
+
+    options = {"family": getattr(families, family.title())(), "n_jobs": jobs}
+    options["bw"] = Sel_BW(*_arrays(world), **options).search()
+    GWR(*_arrays(world), **options).fit()
+    return options
+
+
+def mgwr_predict(world: Simulation, family: str = "gaussian") -> np.ndarray:
+    """mgwr predicts only once a model, and for no more rows than it was trained on."""
+    from mgwr.gwr import GWR
+
+    options, n, parts = mgwr_fit(world, family), len(world.train), []
+    for start in range(0, len(world.test), n):
+        rows = world.test.iloc[start : start + n]
+        places, x = rows.get_coordinates().to_numpy(), rows[world.features].to_numpy()
+        found = GWR(*_arrays(world), **options).predict(places, x, 1.0, np.zeros(n))
+        parts.append(found.params[:, 0] + (found.params[:, 1:] * x).sum(axis=1))
+    return options["family"].fitted(np.concatenate(parts))
+
+
+def skater(world: Simulation) -> tuple[np.ndarray, np.ndarray]:
+    """spreg's regression regions. A new place takes the region of the nearest row."""
+    import spreg
+    from libpysal.weights import WSP
+    from spreg.skater_reg import Skater_reg
+
+    places, y, x = _arrays(world)
+    graph = knn(places).moran
+    weights = WSP(graph.maximum(graph.T)).to_W(silence_warnings=True)
+    data = {"reg": spreg.OLS, "y": y, "x": x}
+    standard = (x - x.mean(axis=0)) / x.std(axis=0)
+    labels = Skater_reg().fit(world.n_regions, weights, standard, data, quorum=40).current_labels_
+    design = np.column_stack([np.ones(len(x)), x])
+    slopes = np.array(
+        [
+            np.linalg.lstsq(design[labels == k], y[labels == k, 0])[0]
+            for k in range(labels.max() + 1)
+        ]
+    )
+    region = labels[KDTree(places).query(world.test.get_coordinates())[1]]
+    return slopes[region, 0] + (slopes[region, 1:] * world.test[world.features].to_numpy()).sum(
+        axis=1
+    ), region
