@@ -24,6 +24,7 @@ from geospclust.prediction import in_chunks
 from geospclust.result import Predictor, Result
 from geospclust.runtime import Progress, portion
 from geospclust.spatial import graphs
+from geospclust.spatial.polygons import points_across
 from geospclust.spatial.projection import Projection
 from geospclust.spatial.territory import Ground, Territory
 
@@ -115,8 +116,10 @@ def _divide(
     )
 
 
-def _landmarks(s: np.ndarray) -> np.ndarray:
-    """One place from each occupied cell of a coarse grid."""
+def _landmarks(s: np.ndarray, ground: Ground, projection: Projection) -> np.ndarray:
+    """One place from each cell of a coarse grid that holds a row, or the user's study area."""
+    if ground.boundary is not None:
+        s = np.vstack([s, projection.standard(points_across(ground.boundary))])
     cells = np.floor(s * 10).astype(np.int64) @ (2**20) ** np.arange(s.shape[1])
     return s[np.unique(cells, return_index=True)[1]]
 
@@ -165,7 +168,13 @@ def fit(options: Options, data: dict[str, Any], graph: Any, progress: Progress) 
     del solution, problem, job
 
     predictor = Predictor(
-        response, encoder, projection, ground.canvas, network, territory, _landmarks(s)
+        response,
+        encoder,
+        projection,
+        ground.canvas,
+        network,
+        territory,
+        _landmarks(s, ground, projection),
     )
     progress("working out fitted values", 0.95)
     every_xy = np.full((len(rows.used), 2), np.nan)

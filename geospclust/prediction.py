@@ -20,7 +20,7 @@ from geospclust.runtime import one_thread
 from geospclust.spatial import places
 
 _CHUNK = 50_000
-_FAR = 1.0  # in standard deviations of the training places
+_FAR = 1.5  # in standard deviations of the training places
 
 
 @dataclass(frozen=True)

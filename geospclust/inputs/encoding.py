@@ -170,7 +170,7 @@ def _interpreted(name: str, column: pd.Series) -> pd.Series:
     few = present.nunique() <= max(min(len(present) // 10, 100), 2)
     if text.is_code(values) or (few and present.str.fullmatch(r"\d+").all()):
         return column
-    parsed = text.to_numbers(values, name)
+    parsed = text.to_numbers(values, name, text.point_unless_commas(values))
     if parsed is None:
         parsed = text.to_dates(values, name)
     if parsed is None and not few and max(text.numeric(present, m).mean() for m in ".,") > 0.8:

@@ -8,7 +8,7 @@ import io
 import re
 import zipfile
 from collections import Counter
-from itertools import islice
+from itertools import islice, zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -83,7 +83,8 @@ def read_delimited(path: Path, encoding: str | None) -> tuple[pd.DataFrame, str 
     blocks = []
     try:
         while block := list(islice(records, 50_000)):
-            blocks.append(pd.DataFrame(block, dtype=object).astype("string"))
+            columns = dict(enumerate(zip_longest(*block)))
+            blocks.append(pd.DataFrame(columns, range(len(block)), dtype="string"))
     except csv.Error as error:
         raise InputError(
             f"Line {records.line_num} of {path.name} cannot be read: {error}."
@@ -101,7 +102,7 @@ def read_spreadsheet(path: Path, sheet: str | None) -> pd.DataFrame:
     try:
         with pd.ExcelFile(path, engine="openpyxl") as book:
             sheets = {
-                name: book.parse(name, header=None, dtype=object, na_filter=False)
+                name: pd.read_excel(book, name, header=None, dtype=object, na_filter=False)
                 for name in book.sheet_names
             }
     except (zipfile.BadZipFile, KeyError, ValueError, OSError) as error:
@@ -187,6 +188,12 @@ def to_table(
         warn(f"Skipped {counted(int(again.sum()), 'record')} of {source} that repeat the header.")
     body = body[~again]
     cells = cells.loc[body.index, body.columns].reset_index(drop=True)
+    short = body.index[cells.iloc[:, len(names) - 1].isna()] + 1
+    if len(short):
+        warn(
+            f"Records {listing(short)} of {source} have fewer values than the header has names. "
+            "Their last columns are left empty; check that no value is missing further left."
+        )
     columns = {name: body.iloc[:, i].reset_index(drop=True) for i, name in enumerate(names)}
     # A spreadsheet's own numbers need no parsing, and say nothing of how its text was typed.
     native = {

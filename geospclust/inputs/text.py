@@ -69,6 +69,11 @@ def decimal_marks(text: pd.Series) -> list[str]:
     return [m for m in ".," if numeric(present.iloc[:50], m).all() and numeric(present, m).all()]
 
 
+def point_unless_commas(text: pd.Series) -> str | None:
+    """In a frame, unlike in a file of unknown origin, ``1.234`` has a decimal point."""
+    return None if text.str.contains(",").any() else "."
+
+
 def is_code(text: pd.Series) -> bool:
     """Whether digits would not survive as a number: ``02134``, or a 19-digit parcel id."""
     present = text.dropna()
@@ -86,10 +91,11 @@ def to_numbers(text: pd.Series, name: object, decimal: str | None = None) -> pd.
     if not marks:
         return None
     if len(marks) == 2 and decimal is None:
-        either = text[text.str.contains(",").fillna(False)]
+        either = text[text.str.contains("[,.]").fillna(False)]
         if len(either):
+            kind = "comma" if "," in either.iloc[0] else "point"
             raise InputError(
-                f"In column {name!r}, {either.iloc[0]!r} may have a decimal comma or a thousands "
+                f"In column {name!r}, {either.iloc[0]!r} may have a decimal {kind} or a thousands "
                 "separator. Say which with decimal=',' or '.' in read_table (--decimal)."
             )
     mark = decimal if decimal in marks else marks[0]
@@ -104,7 +110,7 @@ def require_numbers(column: pd.Series, name: object) -> np.ndarray:
     """A column that must be numeric, as floats with NaN for gaps."""
     if is_text(column) or isinstance(column.dtype, pd.CategoricalDtype):
         text = without_gaps(trimmed(column))
-        parsed = to_numbers(text, name)
+        parsed = to_numbers(text, name, point_unless_commas(text))
         if parsed is None:
             present = text.dropna()
             odd = min((present[~numeric(present, mark)] for mark in ".,"), key=len)

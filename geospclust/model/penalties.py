@@ -18,9 +18,9 @@ def sparse_tensor(matrix: sparse.sparray, like: Tensor) -> Tensor:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support")
         return torch.sparse_csr_tensor(
-            torch.as_tensor(csr.indptr.astype(np.int32)),
-            torch.as_tensor(csr.indices.astype(np.int32)),
-            torch.as_tensor(csr.data),
+            torch.from_numpy(csr.indptr.astype(np.int32)),
+            torch.from_numpy(csr.indices.astype(np.int32)),
+            torch.from_numpy(csr.data),
             csr.shape,
             dtype=like.dtype,
             device=like.device,
@@ -68,7 +68,7 @@ class Penalties:
         counts for its ``share`` of the whole.
         """
         flat = prob.flatten(0, -2).T.cpu().numpy()
-        pull = torch.as_tensor(np.ascontiguousarray((self._laplacian @ flat).T)).to(prob)
+        pull = torch.from_numpy(np.ascontiguousarray((self._laplacian @ flat).T)).to(prob)
         pull = pull.view_as(prob).mul_(self.spatial)
         excess = (prob @ share * prob.shape[-2]).clamp_min_(1e-30).log_().mul_(self.balance)
         # Both penalties are inner products with prob: p'Lp, and the sum of p * share * log.

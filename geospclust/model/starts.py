@@ -55,7 +55,7 @@ def local_slopes(s: Tensor, columns: Tensor, values: Tensor, count: int) -> Tens
     """Ridge coefficients of ``values`` on ``columns`` around every row, ``(n, d)``."""
     average, d = Averager(s, count), len(columns)
     gram = average(columns[:, None] * columns).permute(2, 0, 1)
-    ridge = 0.1 * torch.eye(d).to(gram)
+    ridge = 0.1 * torch.eye(d, device=gram.device).to(gram)
     return torch.linalg.solve(gram + ridge, average(columns * values).T)
 
 

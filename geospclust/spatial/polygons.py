@@ -53,6 +53,14 @@ def faces(area: shapely.Geometry, lines: list[shapely.Geometry]) -> np.ndarray:
     return pieces[shapely.intersects(area, shapely.point_on_surface(pieces))]
 
 
+def points_across(area: shapely.Geometry) -> np.ndarray:
+    """The points of a grid that fall inside an area."""
+    xy = np.stack(np.meshgrid(*np.linspace(area.bounds[:2], area.bounds[2:], 60).T), -1).reshape(
+        -1, 2
+    )
+    return xy[shapely.intersects_xy(area, *xy.T)]
+
+
 def inner_points(polygons: np.ndarray) -> np.ndarray:
     return shapely.get_coordinates(shapely.point_on_surface(polygons))
 

@@ -15,8 +15,6 @@ function refresh() {
   const note = data.note ? `<p>${data.note}</p>` : "";
   box.innerHTML = key(data.title, data.regions) + keys.join("") + note;
   container.classList.toggle("gsc-rows-showing", showing.size > 0);
-  // The canvas lies over the regions, and would swallow their tooltips even when empty.
-  if (canvas && !showing.size) map.removeLayer(canvas);
 }
 
 function tip(row) {

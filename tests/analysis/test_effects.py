@@ -1,0 +1,100 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import geospclust as gsc
+from geospclust.analysis.effects import distinctions
+from tests.helpers import HOSTILE, fit, halves
+
+
+def curved(seed):
+    rows, east = halves(500, seed)
+    rows["b"] = 100 + 10 * rows["b"]
+    rows["kind"] = np.resize(["flat", "flat", "house"], 500)
+    noise = np.random.default_rng(seed + 99).normal(0, 0.3, 500)
+    rows["y"] = (
+        np.where(east, np.sin(rows["a"]), -2 * rows["a"])
+        + 0.05 * rows["b"]
+        + 0.7 * (rows["kind"] == "house")
+        + noise
+    )
+    return rows
+
+
+def test_slopes_come_in_original_units_and_per_sd():
+    rows = curved(0)
+    table = fit(rows).sensitivities().set_index(["region", "feature"])
+    assert table.loc[(1, "a"), "per_unit"] == pytest.approx(-2, abs=0.1)
+    assert table.loc[(0, "b"), "per_unit"] == pytest.approx(0.05, abs=0.005)
+    assert table.loc[(0, "b"), "per_sd"] == pytest.approx(
+        table.loc[(0, "b"), "per_unit"] * rows["b"].std(), rel=0.01
+    )
+    assert table.loc[(0, "kind"), "contrast"] == "house vs flat"
+    assert table.loc[(0, "kind"), "per_unit"] == pytest.approx(0.7, abs=0.1)
+
+
+def test_bounds_cover_the_truth():
+    slopes, curves = [], []
+    for seed in range(20):
+        rows = curved(seed)
+        model = fit(rows)
+        east, table = rows[model.labels_ == 0], model.sensitivities()
+        truth = pd.Series([np.cos(east["a"]).mean(), 0.05, 0.7, -2, 0.05, 0.7])
+        slopes.append(truth.between(table["per_unit_lower"], table["per_unit_upper"]).mean())
+        curve = model.response_curves("a").query("region == 0")
+        curves.append(
+            (np.sin(curve["value"]) + 0.05 * east["b"].median())
+            .between(curve["lower"], curve["upper"])
+            .mean()
+        )
+    assert 0.88 <= np.mean(slopes) < 1
+    assert 0.88 <= np.mean(curves) < 1
+
+
+def test_curves_stay_within_each_regions_range():
+    rows, east = halves()
+    rows["b"] += 20 * east
+    model = fit(rows)
+    ranges = model.response_curves("b").groupby("region")["value"].agg(["min", "max"])
+    held = rows["b"].groupby(model.labels_).quantile([0.01, 0.99]).unstack()
+    np.testing.assert_allclose(ranges, held)
+    assert ranges.loc[0, "min"] > 15
+    assert "Poor covariate overlap on b" in str(model.summary())
+    with pytest.raises(gsc.InputError, match="Did you mean 'b'"):
+        model.response_curves("bb")
+
+
+def test_dates_have_curves_in_dates_and_slopes_per_day(rows):
+    rows["when"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(np.arange(300), "D")
+    model = fit(rows.assign(y=rows["y"] + 0.01 * np.arange(300)))
+    assert model.response_curves("when")["value"].dt.year.eq(2020).all()
+    np.testing.assert_allclose(
+        model.sensitivities().query("feature == 'when'")["per_unit"], 0.01, rtol=0.15
+    )
+
+
+def test_a_difference_in_curvature_alone_sets_regions_apart():
+    rows, east = halves(600)
+    rows["y"] = (
+        rows["a"]
+        + (2 * east - 1) * (rows["b"] ** 2 - 1)
+        + np.random.default_rng(7).normal(0, 0.2, 600)
+    )
+    assert distinctions(fit(rows)._findings.result).index[0] == "b"
+
+
+def test_summary_fits_a_screen_and_says_what_is_in_sample(model):
+    lines = str(model.summary()).splitlines()
+    assert len(lines) <= 24
+    assert max(map(len, lines)) <= 88
+    assert all(text in " ".join(lines) for text in ("2 regions", "in-sample", "apart: a "))
+
+
+def test_summary_suggests_the_spatial_effect_only_when_it_is_off(rows):
+    rows["y"] += np.sin(rows.geometry.y / 900)
+    assert "spatial_effect=True" in fit(rows).summary().points["Residual Moran's I"]
+    assert "spatial_effect=True" not in str(fit(rows, spatial_effect=True).summary())
+
+
+def test_summary_html_is_escaped(rows):
+    assert "<img" not in fit(rows.rename(columns={"a": HOSTILE})).summary()._repr_html_()

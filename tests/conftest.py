@@ -1,0 +1,20 @@
+import matplotlib
+import pytest
+from hypothesis import settings
+
+from tests.helpers import fit, halves
+
+matplotlib.use("agg")
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=8, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def rows():
+    return halves()[0]
+
+
+@pytest.fixture(scope="session")
+def model():
+    """Two regions fitted to ``rows``. Tests must not change it."""
+    return fit(halves()[0])

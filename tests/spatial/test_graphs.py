@@ -1,0 +1,79 @@
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pytest
+import shapely
+from libpysal.graph import Graph
+from libpysal.weights import W
+from scipy.sparse.csgraph import connected_components
+
+import geospclust as gsc
+from geospclust.spatial import graphs, places
+from tests.helpers import fit, real_file, squares
+
+
+def test_weights_decay_with_the_median_edge():
+    found = graphs.knn(np.array([[0.0, 0], [1, 0], [3, 0], [7, 0]]), 1).smoothing.toarray()
+    np.testing.assert_allclose(
+        found[[0, 1, 2, 3], [1, 0, 1, 2]], np.exp(-((np.array([1, 1, 2, 4]) / 1.5) ** 2))
+    )
+
+
+def test_repeated_locations_are_each_others_neighbours():
+    site = np.arange(60) // 12
+    found = graphs.knn(np.column_stack([site, site]).astype(float))
+    i, j = found.smoothing.nonzero()
+    assert len(i) == 480
+    assert (i != j).all()
+    assert (site[i] == site[j]).all()
+
+
+def test_contiguity_sees_t_junctions_and_tells_queen_from_rook():
+    shapes = np.array(
+        [shapely.box(0, 0, 1, 3), shapely.box(1 + 1e-7, 1, 2, 2), shapely.box(2, 2, 3, 3)]
+    )
+    assert graphs.touching(shapes, rook=True).toarray().tolist() == [
+        [0, 1, 0],
+        [1, 0, 0],
+        [0, 0, 0],
+    ]
+    assert graphs.touching(shapes, rook=False).sum(axis=1).tolist() == [1, 2, 1]
+
+
+def test_tokyo_is_one_piece():
+    shapes = places.cleaned(gpd.read_file(real_file("tokyo_mortality.gpkg")).geometry)
+    assert connected_components(graphs.touching(shapes, rook=False))[0] == 1
+
+
+def test_islands_are_named_and_linked():
+    rows = squares()[0]
+    rows.loc[0, "geometry"] = rows.translate(-500)[0]
+    with pytest.warns(gsc.GeospclustWarning, match=r"1 row had no neighbour \(0\)"):
+        assert fit(rows, neighbors="queen").local_moran()["p_value"].notna().all()
+
+
+def test_a_distance_band_is_in_metres_whatever_the_crs():
+    rows = squares()[0]
+    band, rook = (
+        fit(rows.to_crs(4326), neighbors=gsc.DistanceBand(110)),
+        fit(rows, neighbors="rook"),
+    )
+    assert (band._findings.result.neighbours != rook._findings.result.neighbours).nnz == 0
+
+
+@pytest.mark.parametrize("kind", ["Graph", "W"])
+def test_a_users_graph_is_aligned_by_id_and_left_alone(rows, model, kind):
+    rows.index = pd.Index([f"id{i}" for i in range(300)])
+    graph = Graph.build_knn(rows.sample(frac=1, random_state=0), 8)
+    graph = graph if kind == "Graph" else W({i: list(js) for i, js in graph.neighbors.items()})
+    found = fit(rows, fit_arguments={"graph": graph})._findings.result.neighbours
+    assert (found != model._findings.result.neighbours).nnz == 0
+    assert getattr(graph, "transformation", None) == "O" or graph.transform == "O"
+
+
+def test_a_graph_that_cannot_be_aligned_is_refused(rows):
+    graph = {"graph": Graph.build_knn(rows, 4)}
+    with pytest.raises(gsc.InputError, match="not among the graph's ids"):
+        fit(rows.set_axis(rows.index + 5), fit_arguments=graph)
+    with pytest.raises(gsc.InputError, match="repeats"):
+        fit(rows.set_axis(rows.index // 2), fit_arguments=graph)

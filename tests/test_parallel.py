@@ -1,0 +1,83 @@
+import os
+import threading
+import time
+
+import dask_geopandas
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+
+import geospclust as gsc
+from geospclust.runtime import run_jobs
+from tests.helpers import fit
+
+# Dask's own deprecations and leaked sockets are not ours to fix.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::DeprecationWarning",
+    "ignore::ResourceWarning",
+    "ignore::pytest.PytestUnraisableExceptionWarning",
+)
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
+        yield client
+
+
+def held_out(rows, n_jobs):
+    return gsc.evaluate(gsc.SpatialClusterRegressor(2), rows, "y", cv=8, n_jobs=n_jobs).predictions[
+        "predicted"
+    ]
+
+
+def test_results_do_not_depend_on_the_number_of_workers(rows):
+    one, two = fit(rows, "auto"), fit(rows, "auto", n_jobs=2)
+    pd.testing.assert_frame_equal(one.selection_, two.selection_, check_exact=True)
+    np.testing.assert_array_equal(one.predict(rows), two.predict(rows))
+
+
+def test_each_job_gets_one_thread():
+    import torch
+
+    assert run_jobs(torch.get_num_threads, [(), ()], None) == [1, 1]
+
+
+def test_a_cluster_gives_the_same_answer_even_when_a_worker_dies(client, rows):
+    def kill_a_busy_worker():
+        deadline = time.monotonic() + 120
+        while time.monotonic() < deadline:
+            if busy := [worker for worker, tasks in client.processing().items() if tasks]:
+                killed.append(pids[busy[0]])
+                os.kill(killed[0], 9)
+                return
+            time.sleep(0.02)
+
+    pids, killed, killer = client.run(os.getpid), [], threading.Thread(target=kill_a_busy_worker)
+    killer.start()
+    with joblib.parallel_config(backend="dask"):
+        spread = held_out(rows, -1)
+        chosen = fit(rows, "auto", n_jobs=-1).selection_
+    killer.join()
+    assert killed[0] not in client.run(os.getpid).values()
+    np.testing.assert_array_equal(spread, held_out(rows, None))
+    pd.testing.assert_frame_equal(chosen, fit(rows, "auto").selection_, check_exact=True)
+
+
+def test_dask_frames_are_predicted_lazily(client, model, rows):
+    frame = dask_geopandas.from_geopandas(rows, npartitions=4)
+    predicted, regions = model.predict(frame), model.predict_region(frame)
+    assert predicted.npartitions == regions.npartitions == 4
+    np.testing.assert_allclose(predicted.compute(), model.predict(rows))
+    np.testing.assert_array_equal(regions.compute(), model.labels_)
+    np.testing.assert_array_equal(model.predict_region(frame.geometry).compute(), model.labels_)
+    with pytest.raises(gsc.InputError, match="no column 'b'"):
+        model.predict(frame.drop(columns="b"))
