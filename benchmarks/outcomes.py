@@ -82,7 +82,7 @@ def real_counts(data: str) -> Task:
 
 
 def tables(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
-    many, few = seeds(max(round(20 * scale), 2)), seeds(max(round(3 * scale), 2))
+    many, few = seeds(max(round(20 * scale), 2)), seeds(max(round(2 * scale), 2))
     tasks = [
         {"family": family, "method": method, "seed": seed}
         for family in ("binomial", "poisson")

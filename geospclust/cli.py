@@ -117,7 +117,7 @@ def _writing(
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="geospclust",
-        description="Find the regions within which a response depends on its covariates in one way.",
+        description="Find regions within which a response depends on its covariates in one way.",
     )
     parser.add_argument("--version", action="version", version=f"geospclust {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)

@@ -16,9 +16,12 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-import geospclust as gsc
-from geospclust import prediction
+import geospclust.prediction as prediction
+from geospclust.analysis.comparison import compare
+from geospclust.analysis.evaluation import evaluate as cross_validate
+from geospclust.analysis.robustness import stability
 from geospclust.errors import InputError, collected_warnings, counted, listing, warn
+from geospclust.estimator import SpatialClusterRegressor, load
 from geospclust.inputs import frames
 from geospclust.inputs.encoding import find_column
 from geospclust.inputs.features import choose_features, explain
@@ -30,6 +33,7 @@ from geospclust.outputs.streaming import write_batches
 from geospclust.outputs.webmap import leaflet_files
 from geospclust.result import Result
 from geospclust.runtime import progress_bar
+from geospclust.spatial.graphs import DistanceBand
 
 _FIT_OUTPUTS = (
     "regions.shp",
@@ -71,11 +75,11 @@ def _reader(arguments: Namespace) -> Reader:
 def _neighbors(rule: str) -> Any:
     band = re.fullmatch(r"(\d+\.?\d*) ?(k?)m", rule)
     if band:
-        return gsc.DistanceBand(float(band[1]) * (1000 if band[2] else 1))
+        return DistanceBand(float(band[1]) * (1000 if band[2] else 1))
     return int(rule) if rule.isdecimal() else rule
 
 
-def _model(arguments: Namespace) -> gsc.SpatialClusterRegressor:
+def _model(arguments: Namespace) -> SpatialClusterRegressor:
     if arguments.log_target and arguments.family != "gaussian":
         raise InputError(
             f"--log-target is for a continuous response. Drop it with --family {arguments.family}."
@@ -83,7 +87,7 @@ def _model(arguments: Namespace) -> gsc.SpatialClusterRegressor:
     if arguments.exposure and arguments.family != "poisson":
         raise InputError("--exposure is for counts. Add --family poisson.")
     regions = arguments.regions
-    return gsc.SpatialClusterRegressor(
+    return SpatialClusterRegressor(
         regions[0] if len(regions) == 1 else regions,
         selection=arguments.selection,
         solver=arguments.solver,
@@ -142,7 +146,7 @@ def _write_json(content: dict[str, Any], path: Path) -> None:
     )
 
 
-def _summary(model: gsc.SpatialClusterRegressor, cautions: list[str]) -> dict[str, Any]:
+def _summary(model: SpatialClusterRegressor, cautions: list[str]) -> dict[str, Any]:
     result, table = model._findings.result, model.diagnostics()
     response = result.predictor.response
     return {
@@ -179,7 +183,7 @@ def fit(arguments: Namespace) -> None:
         leaflet_files(arguments.leaflet)
     rows = _reader(arguments).read()
     data = _data(arguments, rows)
-    boundary = arguments.boundary and gsc.read_table(arguments.boundary)
+    boundary = arguments.boundary and Reader(arguments.boundary).read()
     with collected_warnings():  # the summary repeats them
         model.fit(**data, boundary=boundary)
     model._hold(replace(model._findings.result, source=_source(arguments)))
@@ -239,7 +243,7 @@ def _predicted(arguments: Namespace, result: Result, reader: Reader) -> Iterator
 def predict(arguments: Namespace) -> None:
     suffix = gis.format_of(arguments.out, gis.ROW_FORMATS)
     _check_free(arguments, [arguments.out])
-    result = gsc.load(arguments.model)._findings.result
+    result = load(arguments.model)._findings.result
     if arguments.exposure and result.predictor.response.offset is None:
         raise InputError("The model was fitted without an exposure. Drop --exposure.")
     reader = replace(_reader(arguments), fallback=(result.source.get("x"), result.source.get("y")))
@@ -264,7 +268,7 @@ def evaluate(arguments: Namespace) -> None:
         "verbose": not arguments.quiet,
     }
     folds = {"cv": arguments.folds, "log_target": arguments.log_target}
-    evaluation = gsc.evaluate(model, **given, **folds)
+    evaluation = cross_validate(model, **given, **folds)
     print(f"\n{evaluation}", flush=True)
     columns = evaluation.predictions.drop(columns="geometry")
     figures = {
@@ -273,18 +277,18 @@ def evaluate(arguments: Namespace) -> None:
     }
     with collected_warnings():  # the data's warnings have been given once already
         if not arguments.no_compare:
-            comparison = gsc.compare(model, **given, **folds)
+            comparison = compare(model, **given, **folds)
             print(f"\nOn the same folds\n{comparison}", flush=True)
             figures |= {
                 "comparison": _records(comparison.table.reset_index()),
                 "verdict": comparison.verdict,
             }
         if arguments.refits:
-            stability = gsc.stability(model, **given, n_refits=arguments.refits)
-            print(f"\n{stability}")
-            figures["stability_ari"] = stability.ari.tolist()
+            agreement = stability(model, **given, n_refits=arguments.refits)
+            print(f"\n{agreement}")
+            figures["stability_ari"] = agreement.ari.tolist()
             columns = columns.assign(
-                **{c: stability.observations[c].to_numpy() for c in ("region", "kept")}
+                **{c: agreement.observations[c].to_numpy() for c in ("region", "kept")}
             )
     if out:
         with staged(out) as folder:

@@ -45,7 +45,8 @@ def _candidates(n_regions: Any) -> list[int] | None:
     )
     if not listed or not all(_is_count(count) for count in listed):
         raise InputError(
-            f"n_regions must be 'auto', a whole number from 1 up, or a list of them, not {n_regions!r}."
+            "n_regions must be 'auto', a whole number from 1 up, or a list of them, not "
+            f"{n_regions!r}."
         )
     return sorted({int(count) for count in listed})
 
@@ -75,7 +76,8 @@ class Options:
         size = given["min_region_size"]
         if not (size is None or _is_count(size) or (isinstance(size, float) and 0 < size < 1)):
             raise InputError(
-                f"min_region_size must be a number of rows, or a share between 0 and 1, not {size!r}."
+                "min_region_size must be a number of rows, or a share between 0 and 1, not "
+                f"{size!r}."
             )
         jobs = given["n_jobs"]
         if jobs is not None and (not isinstance(jobs, Integral) or jobs == 0):

@@ -67,7 +67,10 @@ def locate(predictor: Predictor, geometry: gpd.GeoSeries, given: Any, missing: s
     places.check_range(xy, crs, geometry.index)
     absent = np.isnan(xy[:, 0])
     if absent.any():
-        found = f"No usable location in {counted(int(absent.sum()), 'row')} ({listing(geometry.index[absent])})."
+        found = (
+            f"No usable location in {counted(int(absent.sum()), 'row')} "
+            f"({listing(geometry.index[absent])})."
+        )
         if missing == "raise":
             raise InputError(f"{found} Remove them, or pass missing='warn'.")
         warn(f"{found} They get region -1 and no prediction.")

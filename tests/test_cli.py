@@ -184,7 +184,8 @@ def test_help_does_not_import_torch():
         ("ncovr.gpkg", "HR90 --features RD90,PS90,UE90,DV90,MA90 --regions 3 --contiguous"),
         (
             "tokyo_mortality.gpkg",
-            "db2564 --family poisson --exposure eb2564 --features OCC_TEC,OWNH,POP65,UNEMP --neighbors queen",
+            "db2564 --family poisson --exposure eb2564 --features OCC_TEC,OWNH,POP65,UNEMP "
+            "--neighbors queen",
         ),
         (
             "nc_sids.gpkg",

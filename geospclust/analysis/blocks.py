@@ -62,7 +62,9 @@ class SpatialBlockKFold(BaseCrossValidator):
             raise InputError(
                 f"n_blocks must be a whole number from {n_splits} up, not {n_blocks!r}."
             )
-        self.n_splits, self.n_blocks, self.random_state = n_splits, n_blocks, random_state
+        self.n_splits: int = n_splits
+        self.n_blocks: int | None = n_blocks
+        self.random_state: Any = random_state
 
     def get_n_splits(
         self, X: Any = None, y: Any = None, groups: Any = None, geometry: Any = None

@@ -110,7 +110,8 @@ def _grid(coding: Numeric | Categorical, values: np.ndarray) -> tuple[np.ndarray
         grid = grid[grid >= 0]
         return grid, [coding.levels[int(code)] for code in grid]
     if len(grid) > 12:
-        grid = np.linspace(*np.nanquantile(values, [0.01, 0.99]), _CURVE_POINTS)
+        low, high = np.nanquantile(values, [0.01, 0.99])
+        grid = np.linspace(low, high, _CURVE_POINTS)
     return grid, pd.to_datetime((grid * 86400).round(), unit="s") if coding.is_date else grid
 
 
@@ -124,7 +125,8 @@ def response_curves(result: Result, feature: str, level: float = 0.95) -> pd.Dat
     network, response, codings = predictor.network, predictor.response, predictor.encoder.codings
     if str(feature) not in predictor.encoder.names:
         raise InputError(
-            f"{feature!r} is not a covariate of this model. {suggest(feature, predictor.encoder.names)}"
+            f"{feature!r} is not a covariate of this model. "
+            f"{suggest(feature, predictor.encoder.names)}"
         )
     j, position = predictor.encoder.names.index(str(feature)), np.cumsum(result.labels >= 0) - 1
     for k in range(predictor.n_regions):

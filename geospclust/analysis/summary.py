@@ -55,7 +55,10 @@ def _headline(findings: Findings) -> str:
     count, name = result.predictor.n_regions, result.predictor.response.name
     rows, chosen = counted(int(result.rows.used.sum()), "row"), len(result.selection) > 1
     if count > 1:
-        return f"{count} regions for {name} in {rows} ({'chosen from the data' if chosen else 'as requested'})."
+        return (
+            f"{count} regions for {name} in {rows} "
+            f"({'chosen from the data' if chosen else 'as requested'})."
+        )
     if chosen:
         return (
             f"The data shows no regions: {name} depends on the covariates in one way throughout "
@@ -69,7 +72,10 @@ def _fit(findings: Findings) -> str:
     shown = [m for m in ("rmse", "mae", "r2", "deviance", "auc", "dispersion") if m in overall]
     text = ", ".join(f"{HEADINGS[m]} {number(overall[m])}" for m in shown)
     modelled = f" Predictions are the probability of {classes[1]!r}." if classes else ""
-    return f"{text}.{modelled} These figures and the table's are in-sample; evaluate gives held-out ones."
+    return (
+        f"{text}.{modelled} These figures and the table's are in-sample; evaluate gives held-out "
+        "ones."
+    )
 
 
 def _autocorrelation(findings: Findings) -> str:
@@ -79,14 +85,17 @@ def _autocorrelation(findings: Findings) -> str:
     p = "p < 0.001" if found.p_value < 0.001 else f"p = {found.p_value:.3f}"
     if found.p_value >= 0.05:
         meaning = "The residuals show no spatial pattern."
-    elif found.I < found.expected:
+    elif found.expected > found.I:
         meaning = "Neighbours' residuals differ a little more than chance would have it" + (
             ", as is usual in-sample with a spatial effect." if smooth else "."
         )
     elif found.I < _MATERIAL:
         meaning = "Neighbours' residuals are alike, but only faintly."
     else:
-        meaning = "Neighbours' residuals are alike: location still matters within the regions, and the effects' bounds are too narrow."
+        meaning = (
+            "Neighbours' residuals are alike: location still matters within the regions, and the "
+            "effects' bounds are too narrow."
+        )
         if not smooth:
             meaning += " Try spatial_effect=True (--spatial-effect)."
     return f"{found.I:.3f} ({p}). {meaning}"
@@ -124,7 +133,8 @@ def _cautions(findings: Findings) -> list[str]:
     overlap = [f"{name} (region {k})" for name, k in poor_overlap(result)]
     if overlap:
         cautions.append(
-            f"Poor covariate overlap on {', '.join(overlap[:4])}: most values there occur in no other "
+            f"Poor covariate overlap on {', '.join(overlap[:4])}: most values there occur in no "
+            "other "
             "region, so a difference between regions may be a bend in one relationship."
         )
     if table.loc["all"].get("dispersion", 1) > 1.5:

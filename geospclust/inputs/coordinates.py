@@ -26,7 +26,8 @@ _PAIRS = (
     ),
     ("(utm)?east(ing)?s?", "(utm)?north(ing)?s?"),
 )
-_WKT = r"(?i)(?:SRID=(\d+);)?\s*((?:MULTI)?(?:POINT|LINESTRING|POLYGON)\b[\s\S]*|GEOMETRYCOLLECTION\b[\s\S]*)"
+_KINDS = "(?:MULTI)?(?:POINT|LINESTRING|POLYGON)|GEOMETRYCOLLECTION"
+_WKT = rf"(?i)(?:SRID=(\d+);)?\s*((?:{_KINDS})\b[\s\S]*)"
 
 
 def _plain(name: object) -> str:
@@ -71,7 +72,8 @@ def find_pair(table: pd.DataFrame) -> tuple[object, object] | None:
             return xs[0], ys[0]
         if xs and ys:
             raise InputError(
-                f"Any of {listing(xs + ys)} could be the coordinates. Name them with x= and y= (--x, --y)."
+                f"Any of {listing(xs + ys)} could be the coordinates. Name them with x= and y= "
+                "(--x, --y)."
             )
     return None
 
@@ -103,7 +105,8 @@ def with_geometry(
             and np.nanmedian(np.abs(xy).sum(axis=1)) > 20 * np.nanstd(xy[~nowhere], axis=0).sum()
         ):
             warn(
-                f"Coordinates of exactly (0, 0), far from all others, in rows {listing(table.index[nowhere])} "
+                "Coordinates of exactly (0, 0), far from all others, in rows "
+                f"{listing(table.index[nowhere])} "
                 "are taken to mean that the location is unknown."
             )
             geometry[nowhere] = None

@@ -114,7 +114,8 @@ class Categorical:
             unseen = labels[unknown & (codes < 0)]
             if len(unseen):
                 warn(
-                    f"{self.name!r} has categories not seen in training ({listing(unseen.unique())}) "
+                    f"{self.name!r} has categories not seen in training "
+                    f"({listing(unseen.unique())}) "
                     f"in {counted(len(unseen), 'row')}. They are treated as an average category."
                 )
         return np.where(labels.isna(), np.nan, codes)
@@ -248,11 +249,14 @@ class Encoder:
 
 
 def find_column(table: pd.DataFrame, name: object, role: str) -> object:
-    """The column of this name, forgiving letter case and stray spaces."""
+    """The column of this name, forgiving letter case, and spaces for underscores."""
     if name in table.columns:
         return name
-    wanted = str(name).strip().casefold()
-    matches = [c for c in table.columns if str(c).strip().casefold() == wanted]
+
+    def words(label: object) -> list[str]:
+        return str(label).casefold().replace("_", " ").split()
+
+    matches = [c for c in table.columns if words(c) == words(name)]
     if len(matches) == 1:
         return matches[0]
     raise InputError(f"There is no column {name!r} for the {role}. {suggest(name, table.columns)}")

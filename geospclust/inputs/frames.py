@@ -119,7 +119,8 @@ def in_crs(geometry: gpd.GeoSeries, crs: CRS | None, role: str, given: Any) -> g
     if on_earth(crs) or on_earth(geometry.crs):
         raise InputError(
             f"{role} is in {geometry.crs.name}, which cannot be converted to the training data's "
-            f"coordinates ({'no CRS' if crs is None else crs.name}). Give both a real CRS, or neither."
+            f"coordinates ({'no CRS' if crs is None else crs.name}). Give both a real CRS, or "
+            "neither."
         )
     return geometry.set_crs(crs, allow_override=True)
 

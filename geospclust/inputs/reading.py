@@ -70,7 +70,8 @@ class Reader:
             return table
         if table.crs is not None and not table.crs.equals(crs, ignore_axis_order=True):
             warn(
-                f"{self.path.name} says it is in {table.crs.name}; it is read as {crs.name}, as declared."
+                f"{self.path.name} says it is in {table.crs.name}; it is read as {crs.name}, as "
+                "declared."
             )
         return table.set_crs(crs, allow_override=True)
 
@@ -96,7 +97,8 @@ class Reader:
             raise InputError(f"{self.path.name} holds no layer with geometry.")
         if self.layer is None and len(layers) > 1:
             raise InputError(
-                f"{self.path.name} has the layers {listing(layers, 20)}. Choose one with layer= (--layer)."
+                f"{self.path.name} has the layers {listing(layers, 20)}. Choose one with layer= "
+                "(--layer)."
             )
         if self.layer is not None and self.layer not in layers:
             raise InputError(
@@ -111,7 +113,8 @@ class Reader:
             }
             for part in sorted({".dbf", ".shx"} - beside):
                 raise InputError(
-                    f"{self.path.stem}{part} is missing. A shapefile is several files; keep them together."
+                    f"{self.path.stem}{part} is missing. A shapefile is several files; keep them "
+                    "together."
                 )
         source, layer = self._layer_source()
         with warnings.catch_warnings(record=True) as remarks:
@@ -157,7 +160,8 @@ class Reader:
 
     def _unreadable(self, error: Exception) -> InputError:
         return InputError(
-            f"{self.path.name} cannot be read: {error} It may be cut short or misnamed; export it again."
+            f"{self.path.name} cannot be read: {error} It may be cut short or misnamed; export it "
+            "again."
         )
 
     def read(self) -> gpd.GeoDataFrame:
@@ -165,7 +169,8 @@ class Reader:
             return self._located(self._table())
         except UnicodeDecodeError:
             raise InputError(
-                f"The text in {self.path.name} is not in its declared encoding. Name the true one (--encoding)."
+                f"The text in {self.path.name} is not in its declared encoding. Name the true one "
+                "(--encoding)."
             ) from None
         except (
             DataSourceError,

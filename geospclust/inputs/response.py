@@ -90,7 +90,8 @@ def logarithm(column: pd.Series, flag: str) -> pd.Series:
     if odd.any():
         raise InputError(
             f"{flag} needs positive values, but {column.name!r} is zero or negative in "
-            f"{counted(int(odd.sum()), 'row')} ({listing(column.index[odd])}). Correct those values "
+            f"{counted(int(odd.sum()), 'row')} ({listing(column.index[odd])}). Correct those "
+            "values "
             f"or leave them empty, or drop {flag}."
         )
     return pd.Series(np.log(values), column.index, name=f"log({column.name})")

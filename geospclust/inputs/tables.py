@@ -91,7 +91,8 @@ def read_delimited(path: Path, encoding: str | None) -> tuple[pd.DataFrame, str 
         ) from None
     if blocks and content.count('"') % 2 and blocks[-1].iloc[-1].str.count("\n").sum() > 1:
         raise InputError(
-            f"A quotation mark in {path.name} is never closed, in the record that starts {blocks[-1].iloc[-1, 0][:40]!r}."
+            f"A quotation mark in {path.name} is never closed, in the record that starts "
+            f"{blocks[-1].iloc[-1, 0][:40]!r}."
         )
     cells = pd.concat(blocks, ignore_index=True) if blocks else pd.DataFrame()
     return cells, "." if separator == "," else None
@@ -199,7 +200,7 @@ def to_table(
     native = {
         name: pd.to_numeric(cells.iloc[:, i].where(columns[name].notna()))
         for i, name in enumerate(names)
-        if cells.dtypes.iloc[i] == object
+        if pd.api.types.is_object_dtype(cells.iloc[:, i])
         and all(type(v) in (int, float) for v in cells.iloc[:, i][columns[name].notna()])
     }
     typed_in = {

@@ -17,7 +17,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from geospclust.model.neighbours import kmeans
-from geospclust.spatial.graphs import nearest_others
+from geospclust.spatial.nearest import nearest_others
 
 _ROWS_PER_KNOT = 6
 _NEIGHBOURS = 24
@@ -40,7 +40,7 @@ def _kernel(a: Tensor, b: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Waves:
-    """Eigenfunctions of a powered exponential kernel on knots, from the longest wave to the shortest.
+    """Eigenfunctions of a powered exponential kernel on knots, longest wave first.
 
     They fall into octave bands, each with a variance learned from the data. That amounts to
     learning the field's spectrum: its variance, its range and its smoothness.

@@ -13,7 +13,7 @@ from sklearn.cluster import KMeans
 from torch import Tensor
 
 from geospclust.model.penalties import sparse_tensor
-from geospclust.spatial.graphs import nearest_others
+from geospclust.spatial.nearest import nearest_others
 
 
 class Averager:

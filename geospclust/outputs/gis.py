@@ -130,7 +130,8 @@ def _warn_of_shapefile_limits(frame: gpd.GeoDataFrame) -> None:
     ]
     if lossy:
         warn(
-            f"A shapefile cannot hold the tiny numbers or long text in {listing(lossy)}. Use .gpkg to keep them."
+            f"A shapefile cannot hold the tiny numbers or long text in {listing(lossy)}. Use "
+            ".gpkg to keep them."
         )
 
 

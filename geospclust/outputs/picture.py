@@ -26,7 +26,8 @@ def picture(findings: Findings, view: View) -> str:
     spots = (view.xy[:: len(view.xy) // _MOST_DOTS + 1] - (west, north)) * scale
     dots = "".join(f"M{x:.0f},{-y:.0f}h.1" for x, y in spots)
     paths.append(
-        f'<path d="{dots}" stroke-width="3.5" stroke-linecap="round" opacity="0.45" pointer-events="none"/>'
+        f'<path d="{dots}" stroke-width="3.5" stroke-linecap="round" opacity="0.45" '
+        'pointer-events="none"/>'
     )
     width, height = np.array([east - west, north - south]) * scale + 10
     return (

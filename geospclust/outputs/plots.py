@@ -70,7 +70,8 @@ def _regions(findings: Findings, ax: Axes) -> None:
     _shapes(ax, view.regions, facecolors=fills, edgecolors="#333", linewidths=0.7, alpha=0.75)
     if view.areas is None:
         ax.scatter(
-            *view.xy.T,
+            view.xy[:, 0],
+            view.xy[:, 1],
             s=_dot_size(len(view.xy)) / 3,
             c="#222",
             alpha=0.4,
@@ -88,7 +89,8 @@ def _rows(
     view = view_of(findings)
     if view.areas is None:
         marks = ax.scatter(
-            *view.xy.T,
+            view.xy[:, 0],
+            view.xy[:, 1],
             c=values[view.rows],
             s=_dot_size(len(view.xy)),
             linewidths=0,
@@ -239,7 +241,7 @@ def _curves(findings: Findings, ax: Axes, feature: str) -> None:
     table = effects.response_curves(findings.result, feature)
     levels = pd.Index(table["value"].unique()) if table["value"].dtype.kind not in "fM" else None
     for k, part in table.groupby("region"):
-        style = {"color": colours.region_colour(k), "label": f"Region {k}"}
+        style: dict[str, Any] = {"color": colours.region_colour(k), "label": f"Region {k}"}
         if levels is None:
             ax.fill_between(
                 part["value"],

@@ -169,7 +169,8 @@ def read(path: Path) -> Result:
     if not path.is_file():
         raise InputError(f"There is no model file {str(path)!r}. Check the path.")
     foreign = InputError(
-        f"{path.name} is not a geospclust model. Give a file written by save() or by 'geospclust fit'."
+        f"{path.name} is not a geospclust model. Give a file written by save() or by 'geospclust "
+        "fit'."
     )
     with path.open("rb") as file:
         if file.read(2) != b"PK":
@@ -183,7 +184,8 @@ def read(path: Path) -> Result:
                 raise foreign
             if manifest["version"] > VERSION:
                 raise InputError(
-                    f"{path.name} has format version {manifest['version']}, from a newer geospclust; "
+                    f"{path.name} has format version {manifest['version']}, from a newer "
+                    "geospclust; "
                     f"this one reads up to {VERSION}. Upgrade geospclust."
                 )
             return _unpack(archive, manifest["model"])

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import json
 import re
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import folium
 import numpy as np
@@ -23,6 +24,10 @@ from geospclust.outputs.picture import picture
 from geospclust.outputs.view import View, key_figures, rings, view_of
 
 _CONFIDENCE_BREAKS = (0.5, 0.7, 0.9, 0.99)
+
+
+def _page(element: folium.Element) -> folium.Figure:
+    return cast("folium.Figure", element.get_root())
 
 
 class _Verbatim(folium.Element):
@@ -43,8 +48,8 @@ class _GuardedMap(folium.Map):
     default_css = folium.Map.default_css[:1]
     glyphicons_css = ""
 
-    def render(self, **kwargs: Any) -> None:
-        script = self.get_root().script
+    def render(self, **kwargs: Any) -> Any:
+        script = _page(self).script
         script.add_child(_Verbatim("if (window.L) {"), name="guard_open")
         script._children.pop("guard_close", None)
         super().render(**kwargs)
@@ -54,19 +59,17 @@ class _GuardedMap(folium.Map):
 class _Script(folium.MacroElement):
     """Our own JavaScript, which is given the map as ``map``."""
 
-    def __init__(self, code: str) -> None:
+    def __init__(self, code: str, m: folium.Map) -> None:
         super().__init__()
-        self.code = code
+        self.code, self.map_name = code, m.get_name()
 
-    def render(self, **kwargs: Any) -> None:
-        text = (
-            f"var {self.get_name()} = (function (map) {{{self.code}}})({self._parent.get_name()});"
-        )
-        self.get_root().script.add_child(_Verbatim(text), name=self.get_name())
+    def render(self, **kwargs: Any) -> Any:
+        text = f"var {self.get_name()} = (function (map) {{{self.code}}})({self.map_name});"
+        _page(self).script.add_child(_Verbatim(text), name=self.get_name())
 
 
 class _RowLayer(Layer):
-    """One colouring of the rows, or at position -1 plain dots. All of them share one copy of the data."""
+    """One colouring of the rows, or at position -1 plain dots. All share one copy of the data."""
 
     _template = Template(
         "{% macro script(this, kwargs) %}"
@@ -99,7 +102,7 @@ def leaflet_files(folder: str | Path) -> tuple[str, str]:
 
 def _classes(title: str, values: np.ndarray, breaks: Any, ramp: str, show: Any) -> dict[str, Any]:
     edges = [show(edge) for edge in breaks]
-    between = [f"{low} to {high}" for low, high in zip(edges, edges[1:], strict=False)]
+    between = [f"{low} to {high}" for low, high in pairwise(edges)]
     labels = [f"under {edges[0]}", *between, f"over {edges[-1]}"]
     return {
         "title": title,
@@ -136,11 +139,11 @@ def _colourings(findings: Findings, view: View) -> dict[str, dict[str, Any]]:
 def _base_map(
     findings: Findings, view: View, title: str, tiles: Any, leaflet: str | Path | None
 ) -> folium.Map:
-    planar = {} if view.geographic else {"crs": "Simple", "minZoom": -5}
+    planar: dict[str, Any] = {} if view.geographic else {"crs": "Simple", "minZoom": -5}
     m = _GuardedMap(tiles=None, control_scale=view.geographic, zoomSnap=0.25, maxZoom=20, **planar)
     if tiles is not None:
         (tiles if isinstance(tiles, folium.TileLayer) else folium.TileLayer(tiles)).add_to(m)
-    root = m.get_root()
+    root = _page(m)
     root.header.add_child(_Verbatim(f"<title>{inert(title)}</title>"))
     if leaflet is not None:
         m.default_js, m.default_css = [], []
@@ -176,7 +179,8 @@ def explore(
     title = title or f"Regions for {name}"
     if not view.geographic and (tiles is not None or (m is not None and m.crs != "Simple")):
         raise InputError(
-            "Data with no CRS, or around a pole, cannot go on a basemap. Call explore() without one."
+            "Data with no CRS, or around a pole, cannot go on a basemap. Call explore() without "
+            "one."
         )
     corner, size = view.bounds[:2], (view.bounds[2:] - view.bounds[:2]).max()
 
@@ -238,8 +242,9 @@ def explore(
         },
     }
     code = TEMPLATES.loader.get_source(TEMPLATES, "layers.js")[0]  # type: ignore[union-attr]
-    source = _Script(f"const data = {json.dumps(data, separators=(',', ':'))};\n{code}").add_to(m)
-    m.get_root().header.add_child(
+    source = _Script(f"const data = {json.dumps(data, separators=(',', ':'))};\n{code}", m)
+    source.add_to(m)
+    _page(m).header.add_child(
         _Verbatim(f"<style>{TEMPLATES.get_template('map.css').render()}</style>"), name="gsc_style"
     )
     for position, label in enumerate(["Observations", *colourings], start=-1):

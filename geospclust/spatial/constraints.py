@@ -69,7 +69,7 @@ def _grow(cells: Cells, labels: np.ndarray, taker: int, giver: int, wanted: floa
         cell = heapq.heappop(queue)[1]
         if labels[cell] == giver and moved + cells.rows[cell] < left:
             labels[cell], moved = taker, moved + cells.rows[cell]
-            for other in cells.around(cell):
+            for other in cells.around(int(cell)):
                 if labels[other] == giver:
                     heapq.heappush(queue, (cost[other], other))
     return moved

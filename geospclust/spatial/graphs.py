@@ -18,6 +18,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from geospclust.errors import InputError, counted, listing, warn
+from geospclust.spatial.nearest import nearest_others
 
 _MOST_EDGES = 200_000_000
 
@@ -42,20 +43,6 @@ class Neighbours:
 
     smoothing: sparse.csr_array
     moran: sparse.csr_array
-
-
-def nearest_others(
-    points: np.ndarray, count: int, rows: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Distances to, and positions of, each row's nearest other rows.
-
-    Where locations repeat a row need not be its own first hit, so it is removed by position.
-    """
-    rows = np.arange(len(points)) if rows is None else rows
-    distance, index = KDTree(points).query(points[rows], count + 1)
-    drop = index == rows[:, None]
-    drop[~drop.any(axis=1), -1] = True
-    return distance[~drop].reshape(-1, count), index[~drop].reshape(-1, count)
 
 
 def _matrix(values: np.ndarray, i: np.ndarray, j: np.ndarray, n: int) -> sparse.csr_array:

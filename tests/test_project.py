@@ -1,0 +1,93 @@
+"""The README, the notebooks and the packaging work as they say."""
+
+import re
+import shutil
+import subprocess
+import sys
+import sysconfig
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+import geospclust as gsc
+from geospclust.cli import build_parser
+from tests.helpers import ROOT, real_file
+
+
+def test_the_readme_example(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1], names)
+    assert names["model"].n_regions_ == 3
+    assert {"regions.shp", "map.html"} <= {path.name for path in tmp_path.iterdir()}
+
+
+def test_the_reference_names_everything_public():
+    api, commands = ((ROOT / "docs" / name).read_text() for name in ("api.md", "commands.md"))
+    own = [name for name in vars(gsc.SpatialClusterRegressor) if not name.startswith(("_", "set_"))]
+    assert [
+        n
+        for n in [*gsc.__all__, *own, *gsc.SpatialClusterRegressor().get_params()]
+        if f"`{n}" not in api
+    ] == []
+    parsers = build_parser()._subparsers._group_actions[0].choices.values()
+    flags = {flag for parser in parsers for flag in parser._option_string_actions} - {
+        "-h",
+        "--help",
+    }
+    assert [flag for flag in flags if f"`{flag}" not in commands] == []
+
+
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning",
+    "ignore::DeprecationWarning",
+    "ignore::pytest.PytestUnraisableExceptionWarning",
+)
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
+)
+def test_notebooks_run(path, tmp_path, monkeypatch):
+    if "king_county" in path.name:
+        monkeypatch.setenv("GEOSPCLUST_DATA", str(real_file("kc_house_data.csv").parent.resolve()))
+    shutil.copytree(ROOT / "data", tmp_path / "data")
+    (tmp_path / "notebooks").mkdir()
+    notebook = nbformat.read(path, 4)
+    NotebookClient(
+        notebook, timeout=600, resources={"metadata": {"path": tmp_path / "notebooks"}}
+    ).execute()
+    assert any(
+        "image/png" in output.get("data", {})
+        for cell in notebook.cells
+        for output in cell.get("outputs", [])
+    )
+
+
+def test_an_install_from_git_runs_the_demo_outside_the_checkout(tmp_path):
+    """pip builds a wheel from the URL and installs it. Dependencies come from this environment."""
+
+    def run(*command):
+        return subprocess.run(
+            command, cwd=tmp_path, check=True, capture_output=True, text=True
+        ).stdout
+
+    if not (ROOT / ".git").exists():
+        pytest.skip("not a git checkout")
+    run(sys.executable, "-m", "venv", "--without-pip", "env")
+    python = str(tmp_path / "env/bin/python")
+    run(
+        sys.executable,
+        "-m",
+        "pip",
+        "--python",
+        python,
+        "install",
+        "--no-deps",
+        f"git+{ROOT.as_uri()}",
+    )
+    site = Path(run(python, "-c", "import sysconfig; print(sysconfig.get_path('purelib'))").strip())
+    (site / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
+    assert str(tmp_path) in run(python, "-c", "import geospclust; print(geospclust.__file__)")
+    assert "map.html" in run(str(tmp_path / "env/bin/geospclust"), "demo", "--out", "demo")
+    assert (tmp_path / "demo/report.html").exists()
