@@ -10,7 +10,7 @@ from torch import Tensor
 
 from geospclust.model.problem import normal
 
-_CHUNK = 4096
+_CHUNK = 1024
 
 
 def lift(s: Tensor) -> Tensor:
@@ -58,7 +58,10 @@ class Gate:
 
     def logits(self, lifted: Tensor) -> Tensor:
         """Each member's scores, ``(M, K, n)``."""
-        hidden = getattr(torch, self.activation)(self.inner @ lifted)
+        if self.activation == "relu":
+            hidden = (self.inner @ lifted).relu()
+        else:  # tanh, by way of the faster sigmoid
+            hidden = 2 * (2 * self.inner @ lifted).sigmoid_() - 1
         return torch.baddbmm(self.outer[..., -1:], self.outer[..., :-1], hidden)
 
     def log_prob(self, s: Tensor) -> Tensor:
