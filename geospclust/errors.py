@@ -34,6 +34,13 @@ def warn(message: str) -> None:
     warnings.warn(message, GeospclustWarning, stacklevel=level)
 
 
+def report_gaps(found: str, missing: str, consequence: str) -> None:
+    """Stop at missing values, or say what is done about them, as the ``missing`` setting asks."""
+    if missing == "raise":
+        raise InputError(f"{found} Fill them in or remove them, or pass missing='warn'.")
+    warn(f"{found} {consequence}")
+
+
 @contextmanager
 def collected_warnings() -> Iterator[list[str]]:
     """Hold our warnings back in a list. Unlike ``catch_warnings`` this is thread-safe."""

@@ -12,7 +12,7 @@ import pandas as pd
 from pyproj import CRS
 from scipy.spatial import KDTree
 
-from geospclust.errors import InputError, counted, listing, warn
+from geospclust.errors import InputError, counted, listing, report_gaps, warn
 from geospclust.inputs import frames
 from geospclust.inputs.training import read_offset
 from geospclust.result import Predictor
@@ -71,9 +71,7 @@ def locate(predictor: Predictor, geometry: gpd.GeoSeries, given: Any, missing: s
             f"No usable location in {counted(int(absent.sum()), 'row')} "
             f"({listing(geometry.index[absent])})."
         )
-        if missing == "raise":
-            raise InputError(f"{found} Remove them, or pass missing='warn'.")
-        warn(f"{found} They get region -1 and no prediction.")
+        report_gaps(found, missing, "They get region -1 and no prediction.")
     far, tree = np.zeros(len(xy), dtype=bool), KDTree(predictor.landmarks)
     for rows in _chunks(xy):
         far[rows] = tree.query(predictor.projection.standard(xy[rows]), eps=0.2)[0] > _FAR

@@ -38,6 +38,10 @@ def is_coordinate_name(name: object) -> bool:
     return any(re.fullmatch(pattern, _plain(name)) for pair in _PAIRS for pattern in pair)
 
 
+def is_degrees_name(name: object) -> bool:
+    return any(re.fullmatch(pattern, _plain(name)) for pattern in _PAIRS[0])
+
+
 def _holds_wkt(column: pd.Series) -> bool:
     if not text.is_text(column):
         return False
@@ -92,9 +96,7 @@ def with_geometry(
         geometry, table = _from_wkt(table[wkt[0]], crs), table.drop(columns=wkt[0])
     elif pair := pair or find_pair(table):
         xy = np.column_stack([text.require_numbers(table[name], name) for name in pair])
-        if crs is None and all(
-            any(re.fullmatch(p, _plain(name)) for p in _PAIRS[0]) for name in pair
-        ):
+        if crs is None and all(map(is_degrees_name, pair)):
             crs = CRS.from_epsg(4326)
         points = np.where(np.isfinite(xy).all(axis=1), shapely.points(xy), None)
         geometry = gpd.GeoSeries(points, table.index, crs=crs)

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import skew
 
-from geospclust.errors import InputError, counted, listing, suggest, warn
+from geospclust.errors import InputError, counted, listing, report_gaps, suggest, warn
 from geospclust.inputs import limits, text
 
 _SKEWED = 1.0
@@ -237,9 +237,9 @@ class Encoder:
                 f"Missing or infinite values in {', '.join(counts)}; "
                 f"rows {listing(table.index[gaps.any(axis=1)])}."
             )
-            if missing == "raise":
-                raise InputError(f"{found} Fill them, or pass missing='warn' to have them filled.")
-            warn(f"{found} They are filled with the training median, or the average category.")
+            report_gaps(
+                found, missing, "They are filled with the training median, or the average category."
+            )
         return raw
 
     def encode(self, raw: np.ndarray) -> np.ndarray:

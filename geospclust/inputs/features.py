@@ -11,7 +11,7 @@ import pandas as pd
 
 from geospclust.errors import InputError
 from geospclust.inputs import text
-from geospclust.inputs.coordinates import is_coordinate_name
+from geospclust.inputs.coordinates import is_coordinate_name, is_degrees_name
 from geospclust.inputs.encoding import find_column
 from geospclust.spatial import places
 
@@ -40,14 +40,14 @@ def _words(name: str) -> set[str]:
     return set(re.findall("[a-z]+", re.sub("([a-z])([A-Z])", r"\1 \2", name).lower()))
 
 
-def _follows_location(values: np.ndarray, xy: np.ndarray) -> bool:
-    """Whether the values are all but a plane over the map, as a coordinate in any CRS is."""
+def _follows_location(values: np.ndarray, xy: np.ndarray, slack: float) -> bool:
+    """Whether a plane over the map leaves under this share of the values' variance."""
     known = np.isfinite(values + xy[:, 0])
     if known.sum() < 10 or not np.ptp(values[known]):
         return False
     plane = np.column_stack([xy[known] - xy[known].mean(axis=0), np.ones(known.sum())])
     values = values[known] / np.abs(values[known]).max()
-    return bool((values - plane @ np.linalg.lstsq(plane, values)[0]).var() < 1e-3 * values.var())
+    return bool((values - plane @ np.linalg.lstsq(plane, values)[0]).var() < slack * values.var())
 
 
 def _objection(name: str, column: pd.Series, xy: np.ndarray) -> str | None:
@@ -57,19 +57,21 @@ def _objection(name: str, column: pd.Series, xy: np.ndarray) -> str | None:
     distinct, words = present.nunique(), _words(name)
     if distinct < 2:
         return "constant"
-    if is_coordinate_name(name):
+    if is_degrees_name(name):
         return "coordinates"
     if words & _CODE_WORDS:
         return "area code"
     if words & _ID_WORDS and (column.dtype.kind != "f" or (present % 1 == 0).all()):
         return "identifier"
     if column.dtype.kind in "iuf":
+        # A column called x may be a covariate; a coordinate may be called anything.
+        slack = 0.2 if is_coordinate_name(name) else 1e-3
         serial = len(present) > 20 and distinct == len(present) and (present % 1 == 0).all()
         if serial and (np.ptp(present) < 1.1 * distinct or present.is_monotonic_increasing):
             return "identifier"
         return (
             "coordinates"
-            if _follows_location(column.to_numpy(float, na_value=np.nan), xy)
+            if _follows_location(column.to_numpy(float, na_value=np.nan), xy, slack)
             else None
         )
     if text.is_text(column) and distinct > min(_MOST_LEVELS, max(len(present) // 4, 2)):

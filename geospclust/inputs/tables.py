@@ -182,7 +182,9 @@ def to_table(
     if len(words) < 2:
         raise InputError(f"{source} has no rows of data.")
     start = _header_row(words)
-    words = words.loc[:, words.iloc[start:].notna().any(axis=0)]  # a title may have had its own column
+    words = words.loc[
+        :, words.iloc[start:].notna().any(axis=0)
+    ]  # a title may have had its own column
     body = words.iloc[start + 1 :]
     names = _names(words.iloc[start], body, source)
     again = (body.fillna("") == words.iloc[start].fillna("")).all(axis=1)

@@ -54,6 +54,8 @@ def without_gaps(text: pd.Series, words: bool = False) -> pd.Series:
 
 def _bare(text: pd.Series) -> pd.Series:
     """Without currency or per cent signs, and with every kind of negative as a hyphen."""
+    if not text.str.contains("[−($€£¥%]").any():
+        return text
     text = text.str.replace("−", "-").str.replace(r"^\((.*)\)$", r"-\1", regex=True)
     return text.str.replace("^-[$€£¥]", "-", regex=True).str.replace(_DECORATION, "", regex=True)
 
@@ -102,8 +104,11 @@ def to_numbers(text: pd.Series, name: object, decimal: str | None = None) -> pd.
     digits = _bare(text).str.replace(f"{_GAPS}|[{',' if mark == '.' else '.'}]", "", regex=True)
     digits = digits.str.replace(",", ".")
     values = digits.fillna("nan").to_numpy(dtype=object).astype(float)
-    whole = digits.str.fullmatch(r"[+-]?\d{1,15}").fillna(False).all()
-    return pd.Series(values.astype(np.int64) if whole else values, text.index)
+    numbers, present = pd.Series(values, text.index), digits.dropna()
+    if len(present) and present.str.fullmatch(r"[+-]?\d{1,15}").all():
+        # Whole numbers may be codes, so a gap among them must not turn 98178 into 98178.0.
+        return numbers.astype("Int64" if digits.hasnans else "int64")
+    return numbers
 
 
 def require_numbers(column: pd.Series, name: object) -> np.ndarray:

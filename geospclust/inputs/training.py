@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from geospclust.errors import InputError, counted, listing, warn
+from geospclust.errors import InputError, counted, listing, report_gaps, warn
 from geospclust.inputs import frames, limits
 from geospclust.inputs.encoding import Encoder
 from geospclust.inputs.response import Response, finite, read_response
@@ -48,11 +48,7 @@ def _usable(lacks: dict[str, np.ndarray], index: pd.Index, missing: str) -> np.n
     for what, gap in lacks.items():
         if gap.any():
             found = f"No usable {what} in {counted(int(gap.sum()), 'row')} ({listing(index[gap])})."
-            if missing == "raise":
-                raise InputError(
-                    f"{found} Remove them, or pass missing='warn' to fit without them."
-                )
-            warn(f"{found} They are left out of the fit, and kept in the results.")
+            report_gaps(found, missing, "They are left out of the fit, and kept in the results.")
     return ~np.any(list(lacks.values()), axis=0)
 
 

@@ -154,7 +154,8 @@ def find_starts(
     """For each wanted number of regions, every chain's partition, best first."""
     problem = design.problem
     columns = search_columns(design, pooled, rng)
-    size = max(min(_PATCHES, len(problem) // _ROWS_PER_PATCH), max(wanted) + 2)
+    patches = max(_PATCHES, 3 * max(wanted) // 2)
+    size = max(min(patches, len(problem) // _ROWS_PER_PATCH), max(wanted) + 2)
     scores = row_scores(problem, pooled, torch.ones_like(pooled.eta))
     slopes = local_slopes(problem.s, columns, scores, int(len(problem) ** 0.5))
     slopes = slopes / slopes.var(0).sum().sqrt().clamp_min(1e-12)

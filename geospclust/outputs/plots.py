@@ -52,7 +52,7 @@ def _map_axes(ax: Axes, view: View, title: str) -> None:
         title=title,
         aspect=view.aspect,
     )
-    ax.locator_params(nbins=4)
+    ax.locator_params(nbins=3)
     if view.geographic:
         ax.xaxis.set_major_formatter(
             lambda x, _: f"{abs((x + 180) % 360 - 180):g}°{'E' if x % 360 < 180 else 'W'}"
@@ -268,7 +268,8 @@ def _curves(findings: Findings, ax: Axes, feature: str) -> None:
         xlabel=_literal(feature),
         ylabel=f"Expected {_literal(findings.result.predictor.response.name)}",
     )
-    ax.legend(frameon=False, fontsize="small")
+    beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+    ax.legend(frameon=False, fontsize="small", **({} if levels is None else beside))
 
 
 _KINDS: dict[str, Callable[..., None]] = {

@@ -5,10 +5,11 @@ from __future__ import annotations
 from pathlib import Path
 
 import geopandas as gpd
+import numpy as np
 import pandas as pd
+import shapely
 
 from geospclust.errors import InputError, warn
-from geospclust.inputs.coordinates import is_coordinate_name
 
 _FORMULA = r"^(?=\s*[=+\-@]|[\t\r])"
 _SHEET_ROWS, _CELL_LENGTH = 1_048_575, 32_767
@@ -20,8 +21,12 @@ def _flat(frame: gpd.GeoDataFrame) -> pd.DataFrame:
         pd.DataFrame(frame).reset_index(drop=not any(frame.index.names)),
         frame.geometry.name,
     )
-    has_columns = sum(map(is_coordinate_name, table.columns)) >= 2
-    if has_columns and (frame.geom_type.dropna() == "Point").all():
+    numbers = [
+        c.to_numpy(float, na_value=np.nan) for _, c in table.items() if c.dtype.kind in "iuf"
+    ]
+    axes = shapely.get_x(frame.geometry.array), shapely.get_y(frame.geometry.array)
+    placed = frame.geometry.notna().to_numpy()
+    if all(any(np.array_equal(n[placed], axis[placed]) for n in numbers) for axis in axes):
         return table.drop(columns=name)
     return table.assign(**{name: frame.geometry.to_wkt(rounding_precision=-1).to_numpy()})
 

@@ -8,13 +8,14 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
+from pyproj import CRS
 
 from geospclust.analysis.findings import Findings
 from geospclust.analysis.wording import HEADINGS, number
 from geospclust.spatial.canvas import Canvas
 from geospclust.spatial.degrees import in_degrees
 from geospclust.spatial.places import polygonal
-from geospclust.spatial.projection import WGS84, on_earth, transformer
+from geospclust.spatial.projection import GLOBE, WGS84, on_earth, transformer
 
 MOST_POINTS, MOST_AREAS = 25_000, 5000
 _MERCATOR_LIMIT = 84
@@ -76,17 +77,25 @@ def view_of(findings: Findings) -> View:
     if total <= MOST_AREAS and ground.tiles is not None:
         shapes.append(ground.tiles[shown])
 
-    geographic = on_earth(ground.crs)
+    geographic, projection = on_earth(ground.crs), result.predictor.projection
     if geographic:
         degrees = np.column_stack(transformer(ground.crs.to_wkt(), WGS84).transform(*xy.T))
-        canvas = Canvas.around(degrees, gpd.GeoSeries(crs=WGS84).crs)
-        geographic = canvas.encircles and degrees[:, 1].min() * degrees[:, 1].max() < 0
-        geographic = bool(
-            geographic or np.abs(degrees[:, 1]).max() < _MERCATOR_LIMIT or ground.crs.is_geographic
+        geographic = projection.working == GLOBE or bool(
+            np.abs(degrees[:, 1]).max() < _MERCATOR_LIMIT
         )
     if geographic:
+        canvas = Canvas.around(degrees, CRS(WGS84))
         xy = canvas.place(degrees) / (canvas.squeeze, 1)
         shapes = [in_degrees(gpd.GeoSeries(group, crs=ground.crs), canvas.west) for group in shapes]
+    elif projection.working is not None and ground.crs.is_geographic:
+        # Round a pole, degrees would unroll the map into a strip. The buffer heals the cut at 180°.
+        xy = projection.metres(xy)
+        bent = (
+            shapely.transform(shapely.segmentize(group, 0.5), projection.metres) for group in shapes
+        )
+        shapes = [
+            shapely.buffer(shapely.make_valid(group, method="structure"), 0.1) for group in bent
+        ]
     west, south, east, north = shapely.total_bounds(shapes[0])
     shapes = [_simplified(group, max(east - west, north - south) / 4000) for group in shapes]
     rows = np.flatnonzero(ground.located)[shown]

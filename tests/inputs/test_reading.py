@@ -122,6 +122,15 @@ def test_words_that_only_look_missing_are_kept(tmp_path):
     assert found.iloc[0, 2:5].tolist() == ["NA", "None", "12345678901234567"]
 
 
+def test_a_gap_does_not_put_a_decimal_point_in_a_code(tmp_path):
+    assert read(tmp_path, "x,y,zip\n1,2,98178\n3,4,")["zip"].astype("string")[0] == "98178"
+
+
+def test_a_short_record_is_reported(tmp_path):
+    with pytest.warns(gsc.GeospclustWarning, match="Records 3 of t.csv have fewer"):
+        read(tmp_path, "x,y,v\n1,2,3\n4,5\n6,7,8")
+
+
 def test_wkt_and_null_island(tmp_path):
     found = read(tmp_path, 'shape,v\n"SRID=3857;POLYGON ((0 0, 2 0, 2 2, 0 0))",1\n,2')
     assert (found.crs, found.area[0], found.geometry[1]) == (3857, 2, None)
@@ -171,8 +180,9 @@ def test_default_covariates(rows):
         zipcode=98000 + np.arange(300) % 9,
         remark=[f"seen on visit {i}" for i in range(300)],
         kind=np.resize(["flat", "house"], 300),
+        x=rows["a"] ** 2,
         humid=np.arange(300) % 7,
     )
     chosen, left_out = choose_features(table, gpd.GeoSeries(rows.geometry), ["y"], None)
-    assert chosen == ["a", "b", "kind", "humid"]
+    assert chosen == ["a", "b", "kind", "x", "humid"]
     assert left_out["east_ft"] == "coordinates"

@@ -94,6 +94,13 @@ def test_text_cannot_act_as_a_formula(rows, tmp_path):
     assert [(cell.value, cell.data_type) for cell in cells] == [("=head", "s"), ("=1+1", "s")]
 
 
+def test_a_table_keeps_the_geometry_unless_its_columns_hold_it(rows, tmp_path):
+    gis.write_rows(rows.assign(x=1.0), tmp_path / "r.csv")
+    assert pd.read_csv(tmp_path / "r.csv")["geometry"].str.startswith("POINT").all()
+    gis.write_rows(rows.assign(e=rows.geometry.x, n=rows.geometry.y), tmp_path / "r.csv")
+    assert "geometry" not in pd.read_csv(tmp_path / "r.csv")
+
+
 def test_a_failed_write_leaves_the_old_file(model, tmp_path, monkeypatch):
     def half_written(frame, path, **_):
         path.write_text("half")

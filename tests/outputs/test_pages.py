@@ -80,7 +80,9 @@ def test_regions_tooltips_and_layers(visit, tmp_path, kind):
     page = visit(saved(model.explore(leaflet=LEAFLET), tmp_path))
     regions = page.locator("path.gsc-region")
     assert [r.get_attribute("fill") for r in regions.all()] == [region_colour(0), region_colour(1)]
-    page.wait_for_function("document.querySelector('.gsc-region').getBoundingClientRect().height > 400")
+    page.wait_for_function(
+        "document.querySelector('.gsc-region').getBoundingClientRect().height > 400"
+    )
     assert page.locator(".gsc-fallback").count() == 0
     for layer, heading in LAYERS.items():
         page.get_by_label(layer).check()
