@@ -237,9 +237,7 @@ class Encoder:
                 f"Missing or infinite values in {', '.join(counts)}; "
                 f"rows {listing(table.index[gaps.any(axis=1)])}."
             )
-            report_gaps(
-                found, missing, "They are filled with the training median, or the average category."
-            )
+            report_gaps(found, missing, "They get the training median or average category.")
         return raw
 
     def encode(self, raw: np.ndarray) -> np.ndarray:
