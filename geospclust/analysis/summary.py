@@ -15,6 +15,7 @@ from geospclust.analysis.wording import HEADINGS, distance, number
 from geospclust.errors import counted, listing
 
 _MATERIAL = 0.1  # a Moran's I worth acting on
+_BIAS = 0.05  # as a share of the RMSE, beyond what chance allows
 _SHOWN = ("n_obs", "share", "mean_obs", "rmse", "noise_sd", "dispersion", "mean_prob", "moran_i")
 
 
@@ -137,7 +138,15 @@ def _cautions(findings: Findings) -> list[str]:
             "other "
             "region, so a difference between regions may be a bend in one relationship."
         )
-    if table.loc["all"].get("dispersion", 1) > 1.5:
+    overall = table.loc["all"]
+    bias = overall["mean_fit"] - overall["mean_obs"]
+    if abs(bias) > _BIAS * overall["rmse"] + 4 * overall["rmse"] / np.sqrt(overall["n_obs"]):
+        cautions.append(
+            f"Fitted values average {number(abs(bias))} too {'high' if bias > 0 else 'low'}, because "
+            "extreme responses count for less. If they are real, model the log, or use the "
+            "Poisson or binomial family."
+        )
+    if overall.get("dispersion", 1) > 1.5:
         cautions.append(
             "The counts vary more than Poisson counts do. The fit and its intervals allow for that."
         )
