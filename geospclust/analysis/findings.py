@@ -8,6 +8,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
+from geospclust.analysis.effects import sensitivities
 from geospclust.analysis.metrics import errors
 from geospclust.analysis.moran import Moran, local_moran, moran
 from geospclust.result import Result
@@ -72,6 +73,10 @@ class Findings:
         return gpd.GeoDataFrame(
             table, geometry=self.result.polygons, crs=self.result.rows.geometry.crs
         )
+
+    @cached_property
+    def effects(self) -> pd.DataFrame:
+        return sensitivities(self.result)
 
     def _on_rows(self, table: pd.DataFrame) -> gpd.GeoDataFrame:
         geometry = self.result.rows.geometry

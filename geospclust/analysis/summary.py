@@ -142,8 +142,8 @@ def _cautions(findings: Findings) -> list[str]:
     bias = overall["mean_fit"] - overall["mean_obs"]
     if abs(bias) > _BIAS * overall["rmse"] + 4 * overall["rmse"] / np.sqrt(overall["n_obs"]):
         cautions.append(
-            f"Fitted values average {number(abs(bias))} too {'high' if bias > 0 else 'low'}, because "
-            "extreme responses count for less. If they are real, model the log, or use the "
+            f"Fitted values average {number(abs(bias))} too {'high' if bias > 0 else 'low'}, "
+            "because extreme responses count for less. If they are real, model the log, or use the "
             "Poisson or binomial family."
         )
     if overall.get("dispersion", 1) > 1.5:

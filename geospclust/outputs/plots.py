@@ -213,7 +213,7 @@ def _dodge(findings: Findings, region: int) -> float:
 
 
 def _sensitivities(findings: Findings, ax: Axes) -> None:
-    predictor, table = findings.result.predictor, effects.sensitivities(findings.result)
+    predictor, table = findings.result.predictor, findings.effects
     table = table.assign(name=effect_names(table))
     for kind in ("", "_lower", "_upper"):
         table[f"size{kind}"] = table[f"per_sd{kind}"].fillna(table[f"per_unit{kind}"]).astype(float)

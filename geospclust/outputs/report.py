@@ -71,7 +71,7 @@ def write_report(
     findings: Findings, path: Path, title: str | None, leaflet: str | Path | None
 ) -> None:
     result, predictor = findings.result, findings.result.predictor
-    name, table = predictor.response.name, effects.sensitivities(result)
+    name, table = predictor.response.name, findings.effects
     title = title or f"Regions for {name}"
     kinds = ["residuals", "moran"] + ["confidence", "history"] * (predictor.n_regions > 1)
     figures = {

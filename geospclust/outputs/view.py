@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import geopandas as gpd
 import numpy as np
@@ -42,7 +43,14 @@ class View:
     areas: np.ndarray | None
     note: str
 
-    @property
+    def placed(self, xy: np.ndarray) -> np.ndarray:
+        """Points for the web map: to five digits across it, or on a sheet 1,000 units wide."""
+        size = (self.bounds[2:] - self.bounds[:2]).max()
+        if self.geographic:
+            return xy.round(max(5 - int(np.log10(size)), 3))
+        return ((xy - self.bounds[:2]) * 1000 / size).round(2)
+
+    @cached_property
     def bounds(self) -> np.ndarray:
         return shapely.total_bounds(self.regions)
 

@@ -166,41 +166,15 @@ def _region_key(findings: Findings) -> list[tuple[str, str]]:
     return [(colours.region_colour(k), f"Region {k} ({n:,} rows)") for k, n in enumerate(sizes)]
 
 
-def explore(
-    findings: Findings,
-    m: folium.Map | None,
-    title: str | None,
-    tiles: Any,
-    leaflet: str | Path | None,
-) -> folium.Map:
-    """Make the map, or add our layers to one."""
-    result, view = findings.result, view_of(findings)
-    name = result.predictor.response.name
-    title = title or f"Regions for {name}"
-    if not view.geographic and (tiles is not None or (m is not None and m.crs != "Simple")):
-        raise InputError(
-            "Data with no CRS, or around a pole, cannot go on a basemap. Call explore() without "
-            "one."
-        )
-    corner, size = view.bounds[:2], (view.bounds[2:] - view.bounds[:2]).max()
-
-    def placed(xy: np.ndarray) -> np.ndarray:
-        """Five digits across the map; without a CRS, on a sheet 1,000 units wide."""
-        if view.geographic:
-            return xy.round(max(5 - int(np.log10(size)), 3))
-        return ((xy - corner) * 1000 / size).round(2)
-
-    if m is None:
-        m = _base_map(findings, view, title, tiles, leaflet)
-        m.fit_bounds(placed(view.bounds.reshape(2, 2))[:, ::-1].tolist(), padding=(20, 20))
-
+def _add_regions(m: folium.Map, findings: Findings, view: View) -> None:
+    name = findings.result.predictor.response.name
     figures = key_figures(findings)
     features = [
         {
             "type": "Feature",
             "id": k,
             "properties": row.set_axis([f"f{i}" for i in range(len(row))]).to_dict(),
-            "geometry": shapely.geometry.mapping(shapely.transform(view.regions[k], placed)),
+            "geometry": shapely.geometry.mapping(shapely.transform(view.regions[k], view.placed)),
         }
         for k, row in figures.iterrows()
     ]
@@ -220,11 +194,14 @@ def explore(
         tooltip=folium.GeoJsonTooltip(list(features[0]["properties"]), aliases),
     ).add_to(m)
 
+
+def _add_rows(m: folium.Map, findings: Findings, view: View, title: str) -> None:
+    result, name = findings.result, findings.result.predictor.response.name
     colourings = _colourings(findings, view)
     shapes = (
-        placed(view.xy)[:, ::-1].tolist()
+        view.placed(view.xy)[:, ::-1].tolist()
         if view.areas is None
-        else [[placed(r)[:, ::-1].tolist() for r in rings(a)] for a in view.areas]
+        else [[view.placed(r)[:, ::-1].tolist() for r in rings(a)] for a in view.areas]
     )
     data = {
         "title": inert(title),
@@ -234,7 +211,7 @@ def explore(
         "shapes": shapes,
         "colourings": list(colourings.values()),
         "tips": {
-            "Row": [inert(label)[:200] for label in result.rows.geometry.index[view.rows]],
+            "Row": [inert(str(label)[:200]) for label in result.rows.geometry.index[view.rows]],
             "Region": result.labels[view.rows].tolist(),
             "Confidence": [f"{p:.0%}" for p in result.prob[view.rows]],
             inert(f"Observed {name}"): [number(v) for v in result.rows.observed[view.rows]],
@@ -249,6 +226,31 @@ def explore(
     )
     for position, label in enumerate(["Observations", *colourings], start=-1):
         _RowLayer(label, source, position).add_to(m)
+
+
+def explore(
+    findings: Findings,
+    m: folium.Map | None,
+    title: str | None,
+    tiles: Any,
+    leaflet: str | Path | None,
+) -> folium.Map:
+    """Make the map, or add our layers to one."""
+    view, title = (
+        view_of(findings),
+        title or f"Regions for {findings.result.predictor.response.name}",
+    )
+    if not view.geographic and (tiles is not None or (m is not None and m.crs != "Simple")):
+        raise InputError(
+            "Data with no CRS, or around a pole, cannot go on a basemap. Call explore() without "
+            "one."
+        )
+    if m is None:
+        m = _base_map(findings, view, title, tiles, leaflet)
+        m.fit_bounds(view.placed(view.bounds.reshape(2, 2))[:, ::-1].tolist(), padding=(20, 20))
+
+    _add_regions(m, findings, view)
+    _add_rows(m, findings, view, title)
     # A layer control must come after the layers that it lists.
     controls = [key for key, child in m._children.items() if isinstance(child, folium.LayerControl)]
     (m._children.pop(controls[0]) if controls else folium.LayerControl(collapsed=False)).add_to(m)
