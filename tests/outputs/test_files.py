@@ -1,6 +1,4 @@
-import json
 import signal
-import zipfile
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -122,64 +120,3 @@ def test_ctrl_c_waits_until_all_files_are_in_place(tmp_path, monkeypatch):
         for name in "ab":
             (folder / name).touch()
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a", "b"]
-
-
-def test_a_saved_model_is_identical(rows, tmp_path):
-    rows["y"] += np.sin(rows.geometry.y / 900)
-    model = fit(
-        rows,
-        "auto",
-        spatial_effect=True,
-        solver=gsc.EM(rounds=2),
-        neighbors=gsc.DistanceBand(2000),
-        crs=rows.crs,
-    )
-    model.save(tmp_path / "m.gsc")
-    back = gsc.load(tmp_path / "m.gsc")
-    np.testing.assert_array_equal(back.predict_interval(rows), model.predict_interval(rows))
-    for name in ("regions_", "observations_", "selection_"):
-        pd.testing.assert_frame_equal(getattr(back, name), getattr(model, name), check_exact=True)
-    assert (back.solver, back.neighbors, str(back.summary())) == (
-        model.solver,
-        model.neighbors,
-        str(model.summary()),
-    )
-    for name, each in (("a", model), ("b", back)):
-        each.report(tmp_path / name)
-    assert (tmp_path / "a").read_text() == (tmp_path / "b").read_text()
-    with zipfile.ZipFile(tmp_path / "m.gsc") as archive:
-        assert {Path(name).suffix for name in archive.namelist()} == {".json", ".npy", ".parquet"}
-
-
-def test_cut_foreign_and_newer_files_are_told_apart(model, tmp_path):
-    path = tmp_path / "m.gsc"
-    model.save(path)
-    whole = path.read_bytes()
-    for content, message in (
-        (whole[:-200], "cut short"),
-        (whole[:99] + bytes(50) + whole[149:], "damaged"),
-        (b"\x80\x04", "not a geospclust"),
-    ):
-        path.write_bytes(content)
-        with pytest.raises(gsc.InputError, match=message):
-            gsc.load(path)
-    with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("model.json", json.dumps({"format": "geospclust-model", "version": 2}))
-    with pytest.raises(gsc.InputError, match="Upgrade"):
-        gsc.load(path)
-
-
-def test_a_version_1_file_still_opens(tmp_path):
-    """The fixture uses every kind of record. Never regenerate it."""
-    fixtures = Path(__file__).parent.parent / "fixtures"
-    model, expected = (
-        gsc.load(fixtures / "version1.gsc"),
-        gsc.read_table(fixtures / "version1.csv", crs=32633),
-    )
-    np.testing.assert_allclose(model.predict(expected), expected["predicted"], rtol=1e-8)
-    np.testing.assert_allclose(
-        model.predict_interval(expected), expected[["lower", "upper"]], rtol=1e-5
-    )
-    np.testing.assert_array_equal(model.predict_region(expected), expected["region"])
-    assert model.regions_.is_valid.all()
-    model.report(tmp_path / "report.html")

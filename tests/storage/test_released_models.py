@@ -1,0 +1,42 @@
+"""Models saved by earlier releases open, and answer as they did."""
+
+import json
+
+import geopandas as gpd
+import numpy as np
+import pytest
+
+import geospclust as gsc
+from tests.fixtures.save_models import answers
+from tests.helpers import ROOT
+
+FIXTURES = ROOT / "tests/fixtures"
+
+
+@pytest.mark.filterwarnings("ignore:Missing or infinite values in 'size'")
+@pytest.mark.parametrize("saved_again", [False, True], ids=["as_released", "saved_again"])
+@pytest.mark.parametrize(
+    "path", sorted(FIXTURES.glob("*/*.json")), ids=lambda p: f"{p.parent.name}-{p.stem}"
+)
+def test_a_released_model_gives_the_same_answers(path, saved_again, tmp_path):
+    model = gsc.load(path.with_suffix(".gsc"))
+    if saved_again:
+        model.save(tmp_path / "again.gsc")
+        model = gsc.load(tmp_path / "again.gsc")
+    found = answers(model, gpd.read_parquet(path.with_suffix(".parquet")))
+    for name, expected in json.loads(path.read_text()).items():
+        # Intervals pass through single precision, which differs from one processor to another.
+        tolerance = 1e-5 if name == "interval" else 1e-7
+        np.testing.assert_allclose(found[name], expected, tolerance, 1e-10, err_msg=name)
+
+
+def test_a_version_1_file_with_every_kind_of_record_opens(tmp_path):
+    model = gsc.load(FIXTURES / "version1/every_record.gsc")
+    expected = gsc.read_table(FIXTURES / "version1/every_record.csv", crs=32633)
+    np.testing.assert_allclose(model.predict(expected), expected["predicted"], rtol=1e-8)
+    np.testing.assert_allclose(
+        model.predict_interval(expected), expected[["lower", "upper"]], rtol=1e-5
+    )
+    np.testing.assert_array_equal(model.predict_region(expected), expected["region"])
+    assert model.regions_.is_valid.all()
+    model.report(tmp_path / "report.html")
