@@ -1,14 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint requirements-dev.txt
+OLDEST := build/oldest
 
-.PHONY: demo test lint browser benchmarks
+.PHONY: demo test test-oldest lint browser benchmarks
 
 demo: .venv/.package
 	$(BIN)/geospclust demo --out out/demo --overwrite
 
 test: lint browser
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
+
+test-oldest: $(OLDEST)/.dev browser
+	OMP_NUM_THREADS=1 $(OLDEST)/bin/pytest -n 2 --dist loadfile
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -30,4 +34,10 @@ benchmarks: .venv/.package
 
 .venv/.dev: .venv/.package
 	$(INSTALL) --editable ".[dev]"
+	touch $@
+
+$(OLDEST)/.dev: pyproject.toml tests/lower_bounds.py
+	$(PYTHON) -m venv --clear $(OLDEST)
+	$(OLDEST)/bin/python tests/lower_bounds.py > $(OLDEST)/constraints.txt
+	$(OLDEST)/bin/pip install --quiet --constraint $(OLDEST)/constraints.txt --editable ".[dev]"
 	touch $@
