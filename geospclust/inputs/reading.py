@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import json
-import warnings
+import os
 import zipfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -14,20 +14,18 @@ from typing import Any
 import geopandas as gpd
 import pandas as pd
 import pyarrow as pa
-import pyarrow.parquet as pq
-import pyogrio
 from pyogrio.errors import DataLayerError, DataSourceError
-from pyproj import CRS
 
 from geospclust.errors import InputError, listing, suggest, warn
 from geospclust.inputs import tables
 from geospclust.inputs.coordinates import with_geometry
+from geospclust.inputs.files import gis, parquet
 from geospclust.spatial.projection import parse_crs
 
 _TEXT = (".csv", ".tsv", ".txt", ".tab")
-_PARQUET = (".parquet", ".geoparquet", ".pq")
-_GIS = (".shp", ".zip", ".gpkg", ".geojson", ".json", ".fgb")
-_BATCH = 200_000
+_SUFFIXES = (*_TEXT, ".xlsx", *parquet.SUFFIXES, *gis.SUFFIXES)
+_BATCH = 200_000  # rows held at once: more is a little faster, and takes more memory
+_DAMAGE = (DataSourceError, DataLayerError, zipfile.BadZipFile, pa.ArrowException, OSError)
 
 
 @dataclass(frozen=True)
@@ -44,14 +42,14 @@ class Reader:
     dayfirst: bool | None = None
     # Coordinate columns to use if none are named and the table has these.
     fallback: tuple[str | None, str | None] = (None, None)
+    no_data: Any = None
+    # Whether the source's feature ids, if it has any, come back as a named index.
+    keep_ids: bool = False
 
     def __post_init__(self) -> None:
-        if not self.path.is_file():
-            nearby = [
-                p.name
-                for p in self.path.parent.glob("*")
-                if p.suffix.lower() in _TEXT + _PARQUET + _GIS
-            ]
+        object.__setattr__(self, "path", Path(os.path.expanduser(self.path)))  # noqa: PTH111
+        if not (self.path.is_file() or self.path.is_dir()):
+            nearby = [p.name for p in self.path.parent.glob("*") if p.suffix.lower() in _SUFFIXES]
             hint = suggest(self.path.name, nearby) if nearby else "Check the path."
             raise InputError(f"There is no file {str(self.path)!r}. {hint}")
         if (self.x is None) != (self.y is None):
@@ -75,141 +73,70 @@ class Reader:
             )
         return table.set_crs(crs, allow_override=True)
 
-    def _layer_source(self) -> tuple[str, str | None]:
-        """What GDAL should open, and which layer. Archives may hold folders and macOS litter."""
-        source = str(self.path.resolve())
-        if self.path.suffix.lower() == ".zip":
-            with zipfile.ZipFile(self.path) as archive:
-                members = [
-                    m
-                    for m in archive.namelist()
-                    if m.lower().endswith((".shp", ".gpkg")) and "__MACOSX" not in m
-                ]
-            names = {Path(member).stem: member for member in members}
-            return f"/vsizip/{source}/{names[self._one_of(list(names))]}", None
-        layers = pyogrio.list_layers(source)
-        return source, self._one_of(
-            [n for n, kind in layers if kind or self.layer or len(layers) == 1]
-        )
-
-    def _one_of(self, layers: list[str]) -> str:
-        if not layers:
-            raise InputError(f"{self.path.name} holds no layer with geometry.")
-        if self.layer is None and len(layers) > 1:
+    @cached_property
+    def _dataset(self) -> parquet.Dataset | None:
+        is_folder = self.path.is_dir() and self.path.suffix.lower() != ".gdb"
+        if not is_folder and self.path.suffix.lower() not in parquet.SUFFIXES:
+            return None
+        dataset = parquet.Dataset(self.path, self.keep_ids)
+        if not dataset.parts:
+            inside = sorted(p.name for p in self.path.iterdir() if p.suffix.lower() in _SUFFIXES)
             raise InputError(
-                f"{self.path.name} has the layers {listing(layers, 20)}. Choose one with layer= "
-                "(--layer)."
+                f"{str(self.path)!r} is a folder, and neither a .gdb nor one of Parquet files. "
+                f"Name a file{f' in it, such as {listing(inside)}' if inside else ''}."
             )
-        if self.layer is not None and self.layer not in layers:
-            raise InputError(
-                f"{self.path.name} has no layer {self.layer!r}. {suggest(self.layer, layers)}"
-            )
-        return self.layer or layers[0]
-
-    def _gis(self) -> pd.DataFrame:
-        if self.path.suffix.lower() == ".shp":
-            beside = {
-                p.suffix.lower() for p in self.path.parent.iterdir() if p.stem == self.path.stem
-            }
-            for part in sorted({".dbf", ".shx"} - beside):
-                raise InputError(
-                    f"{self.path.stem}{part} is missing. A shapefile is several files; keep them "
-                    "together."
-                )
-        source, layer = self._layer_source()
-        with warnings.catch_warnings(record=True) as remarks:
-            warnings.simplefilter("always")
-            frame = pyogrio.read_dataframe(
-                source, layer=layer, encoding=self.encoding, on_invalid="fix"
-            )
-        for remark in {str(r.message) for r in remarks}:
-            warn(f"While reading {self.path.name}: {remark}")
-        return frame
-
-    def _from_arrow(self, table: pa.Table) -> pd.DataFrame:
-        geo = (table.schema.metadata or {}).get(b"geo")
-        frame = table.to_pandas(types_mapper=pd.ArrowDtype)  # the same types in every batch
-        if geo is None:
-            return frame
-        described = json.loads(geo)
-        for name, column in described["columns"].items():
-            crs = column.get("crs", "OGC:CRS84")
-            frame[name] = gpd.array.from_wkb(table[name].to_numpy(), crs=crs and CRS(crs))
-        return gpd.GeoDataFrame(frame, geometry=described["primary_column"])
-
-    def _parquet(self) -> pd.DataFrame:
-        has_geometry = b"geo" in (pq.read_schema(self.path).metadata or {})
-        return gpd.read_parquet(self.path) if has_geometry else pd.read_parquet(self.path)
+        return dataset
 
     def _table(self) -> pd.DataFrame:
         suffix, name = self.path.suffix.lower(), self.path.name
+        if self._dataset is not None:
+            return self._dataset.read()
         if suffix in _TEXT:
             cells, usual = tables.read_delimited(self.path, self.encoding)
             return tables.to_table(cells, name, self.decimal, usual, self.dayfirst)
         if suffix in (".xlsx", ".xlsm"):
             cells = tables.read_spreadsheet(self.path, self.layer)
             return tables.to_table(cells, name, self.decimal, None, self.dayfirst)
-        if suffix in _PARQUET:
-            return self._parquet()
-        if suffix in _GIS:
-            return self._gis()
+        if suffix in gis.SUFFIXES:
+            return gis.read_layer(self.path, self.layer, self.encoding, self.keep_ids)
         raise InputError(
             f"{name} is not a kind of file that can be read. Save it as one of "
-            f"{', '.join((*_GIS, _PARQUET[0], *_TEXT[:2], '.xlsx'))}."
+            f"{', '.join((*gis.SUFFIXES, '.parquet', '.csv', '.tsv', '.xlsx'))}."
         )
 
-    def _unreadable(self, error: Exception) -> InputError:
-        return InputError(
-            f"{self.path.name} cannot be read: {error} It may be cut short or misnamed; export it "
-            "again."
-        )
-
-    def read(self) -> gpd.GeoDataFrame:
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        """Turn the libraries' complaints about the file into ours."""
         try:
-            return self._located(self._table())
+            yield
         except UnicodeDecodeError:
             raise InputError(
                 f"The text in {self.path.name} is not in its declared encoding. Name the true one "
                 "(--encoding)."
             ) from None
-        except (
-            DataSourceError,
-            DataLayerError,
-            zipfile.BadZipFile,
-            pa.ArrowException,
-            OSError,
-        ) as error:
-            raise self._unreadable(error) from None
+        except _DAMAGE as error:
+            raise InputError(
+                f"{self.path.name} cannot be read: {error} It may be cut short or misnamed; "
+                "export it again."
+            ) from None
 
-    @cached_property
+    def read(self) -> gpd.GeoDataFrame:
+        with self._explained():
+            return self._located(self._table())
+
+    @property
     def length(self) -> int | None:
         """The number of rows, if the file says so without being read."""
-        return (
-            pq.read_metadata(self.path).num_rows if self.path.suffix.lower() in _PARQUET else None
-        )
+        with self._explained():
+            return None if self._dataset is None else self._dataset.length
 
     def batches(self) -> Iterator[gpd.GeoDataFrame]:
-        """The file in pieces if it is Parquet with WKB geometry or none, else whole."""
-        if self.path.suffix.lower() not in _PARQUET:
-            yield self.read()
-            return
-        try:
-            with pq.ParquetFile(self.path, pre_buffer=False, buffer_size=2**20) as file:
-                geo = json.loads((file.schema_arrow.metadata or {}).get(b"geo", '{"columns": {}}'))
-                if file.metadata.num_rows <= _BATCH or any(
-                    c["encoding"] != "WKB" for c in geo["columns"].values()
-                ):
-                    yield self.read()
-                    return
-                start = 0
-                for batch in file.iter_batches(_BATCH, use_threads=False):
-                    frame = self._from_arrow(pa.Table.from_batches([batch]))
-                    if isinstance(frame.index, pd.RangeIndex):
-                        frame.index = pd.RangeIndex(start, start + len(frame))
-                    start += len(frame)
-                    yield self._located(frame)
-        except pa.ArrowException as error:
-            raise self._unreadable(error) from None
+        """The file in pieces if it is large and Parquet, else whole."""
+        with self._explained():
+            if self._dataset is None or self._dataset.length <= _BATCH:
+                yield self.read()
+            else:
+                yield from map(self._located, self._dataset.batches(_BATCH))
 
 
 def read_table(
@@ -222,8 +149,9 @@ def read_table(
     encoding: str | None = None,
     decimal: str | None = None,
     dayfirst: bool | None = None,
+    no_data: Any = None,
 ) -> gpd.GeoDataFrame:
-    """Read a GIS file, a CSV or TSV file, or an xlsx workbook.
+    """Read a GIS file, a Parquet file or folder, a CSV or TSV file, or an xlsx workbook.
 
     Parameters
     ----------
@@ -236,5 +164,8 @@ def read_table(
         latitude are taken as WGS84.
     encoding, decimal, dayfirst : optional
         Needed only when a warning or an error says that the file is ambiguous.
+    no_data : number or list, optional
+        The values that stand for "missing", such as -9999. By default the usual ones are
+        recognised, with a warning; ``[]`` keeps every value.
     """
-    return Reader(Path(path), layer, x, y, crs, encoding, decimal, dayfirst).read()
+    return Reader(Path(path), layer, x, y, crs, encoding, decimal, dayfirst, no_data=no_data).read()

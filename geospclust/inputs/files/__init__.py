@@ -1,0 +1,1 @@
+"""One module for each kind of file, and the steps that they share."""

@@ -1,0 +1,156 @@
+"""The formats that GDAL reads, zipped or not."""
+
+from __future__ import annotations
+
+import os
+import re
+import tempfile
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyogrio
+
+from geospclust.errors import InputError, warn
+from geospclust.inputs.files.names import free_name, one_layer
+
+SUFFIXES = (".shp", ".zip", ".gpkg", ".gdb", ".geojson", ".json", ".fgb", ".kml", ".kmz")
+_ARCHIVES = (".zip", ".kmz")
+_MEMBER = re.compile(r"(?i)(.*?\.gdb)/.*|(.*\.(?:shp|gpkg))")
+_LESSER_MEMBER = re.compile(r"(?i)(.*\.(?:geojson|fgb|kml))")  # often previews of the above
+
+
+@contextmanager
+def _plain_path(path: Path) -> Iterator[Path]:
+    """The file under a path with no "!", which pyogrio would take for the inside of an archive."""
+    path = path.absolute()
+    if "!" not in str(path) or os.name == "nt":
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        for part in path.parent.iterdir():
+            if part.stem == path.stem:
+                Path(folder, part.name.replace("!", "_")).symlink_to(part)
+        yield Path(folder, path.name.replace("!", "_"))
+
+
+def _layers(source: str, wanted: str | None) -> list[str]:
+    layers = pyogrio.list_layers(source)
+    return [str(name) for name, kind in layers if kind or name == wanted or len(layers) == 1]
+
+
+def _in_archive(path: Path, name: str, wanted: str | None) -> tuple[str, str | None]:
+    """The member and layer to read. Where names repeat, they are told apart by their folders."""
+    with zipfile.ZipFile(path) as archive:
+        files = [file for file in archive.namelist() if "__MACOSX" not in file]
+    members = [m[1] or m[2] for file in files if (m := _MEMBER.fullmatch(file))]
+    if not members and any(re.fullmatch(r"(?i)[^/]*\.gdbtable", file) for file in files):
+        raise InputError(
+            f"{name} holds the inside of a geodatabase. Zip the .gdb folder itself, or unzip it."
+        )
+    members = members or list(filter(_LESSER_MEMBER.fullmatch, files))
+    found: list[tuple[str, str | None, list[str]]] = []  # member, layer, names from short to long
+    for member in dict.fromkeys(members):
+        inner = PurePosixPath(member)
+        own = [inner.stem, str(inner.with_suffix("")), member]
+        layers = [] if inner.suffix.lower() == ".shp" else _layers(_zipped(path, member), wanted)
+        if inner.suffix.lower() == ".shp":
+            found.append((member, None, own))
+        for layer in layers:
+            found.append((member, layer, [layer, *own * (len(layers) == 1), f"{member}/{layer}"]))
+    every = [alias for *_, aliases in found for alias in set(aliases)]
+    choices = {}
+    for member, part, aliases in found:
+        unique = [alias for alias in aliases if every.count(alias) == 1] or aliases[-1:]
+        choices[wanted if wanted in unique else unique[0]] = member, part
+    return choices[one_layer(name, list(map(str, choices)), wanted)]
+
+
+def _zipped(path: Path, member: str) -> str:
+    return f"/vsizip/{{{path}}}/{member}"
+
+
+def _beside(path: Path, member: str | None, suffix: str) -> bytes | None:
+    """The start of another part of a shapefile, or None if it is not there."""
+    if member is None:
+        for part in path.parent.iterdir():
+            if part.stem == path.stem and part.suffix.lower() == suffix:
+                with part.open("rb") as stream:
+                    return stream.read(32)
+        return None
+    with zipfile.ZipFile(path) as archive:
+        for name in archive.namelist():
+            if name[:-4] == member[:-4] and name[-4:].lower() == suffix:
+                with archive.open(name) as packed:
+                    return packed.read(32)
+    return None
+
+
+def _with_exact_integers(
+    frame: pd.DataFrame, info: dict[str, Any], source: str, **options: Any
+) -> pd.DataFrame:
+    """Read integers with gaps again through Arrow: as floats they lose their last digits."""
+    whole = [
+        name
+        for name, dtype in zip(info["fields"], info["dtypes"], strict=True)
+        if str(dtype).startswith("int") and frame[name].dtype.kind == "f"
+    ]
+    large = [name for name in whole if frame[name].abs().max() >= 2**53]
+    exact = pyogrio.read_arrow(source, columns=large, **options)[1] if large else None
+    for name in whole:
+        frame[name] = (
+            pd.Int64Dtype().__from_arrow__(exact[name])
+            if exact is not None and name in large
+            else frame[name].astype("Int64")
+        )
+    return frame
+
+
+def _id_name(frame: pd.DataFrame, info: dict[str, Any]) -> str | None:
+    """What to call the feature ids, or None if they are only row numbers or a column's copy."""
+    name = info["fid_column"]
+    if info["driver"] == "GeoJSON":
+        if np.array_equal(frame.index, np.arange(len(frame))):
+            return None
+        name = name or "id"
+    elif not name:
+        return None
+    if name in frame.columns and frame[name].tolist() == frame.index.tolist():
+        return None
+    return free_name(name, frame.columns)
+
+
+def read_layer(path: Path, layer: str | None, encoding: str | None, keep_ids: bool) -> pd.DataFrame:
+    """One layer. With ``keep_ids``, its feature ids are a named index if it has any."""
+    with _plain_path(path) as plain, warnings.catch_warnings(record=True) as remarks:
+        warnings.simplefilter("always")
+        member, source = None, str(plain)
+        if path.suffix.lower() in _ARCHIVES:
+            member, layer = _in_archive(plain, path.name, layer)
+            source = _zipped(plain, member)
+        inner = Path(member or path)
+        if inner.suffix.lower() == ".shp":
+            for suffix in (".dbf", ".shx"):
+                if _beside(path, member, suffix) is None:
+                    raise InputError(
+                        f"{inner.stem}{suffix} is missing. A shapefile is several files; keep "
+                        "them together."
+                    )
+            if member is None:
+                one_layer(path.name, [path.stem], layer)
+            layer = None
+        elif member is None:
+            layer = one_layer(path.name, _layers(source, layer), layer)
+        options = {"layer": layer, "encoding": encoding}
+        info = pyogrio.read_info(source, **options)
+        frame = pyogrio.read_dataframe(source, on_invalid="fix", fid_as_index=True, **options)
+        frame = _with_exact_integers(frame, info, source, **options)
+    for remark in dict.fromkeys(str(remark.message) for remark in remarks):
+        warn(f"While reading {path.name}: {remark}")
+    name = _id_name(frame, info) if keep_ids else None
+    return frame.reset_index(drop=True) if name is None else frame.rename_axis(name)
