@@ -78,7 +78,7 @@ def skater(world: Simulation) -> tuple[np.ndarray, np.ndarray]:
     from spreg.skater_reg import Skater_reg
 
     places, y, x = _arrays(world)
-    graph = knn(places).moran
+    graph = knn(places)
     weights = WSP(graph.maximum(graph.T)).to_W(silence_warnings=True)
     data = {"reg": spreg.OLS, "y": y, "x": x}
     standard = (x - x.mean(axis=0)) / x.std(axis=0)

@@ -24,6 +24,7 @@ from geospclust.prediction import in_chunks
 from geospclust.result import Predictor, Result
 from geospclust.runtime import Progress, portion
 from geospclust.spatial import graphs
+from geospclust.spatial.plausibility import check_places
 from geospclust.spatial.polygons import points_across
 from geospclust.spatial.projection import Projection
 from geospclust.spatial.territory import Ground, Territory
@@ -52,7 +53,9 @@ def _neighbours(
     """The graph over the used rows, taken in ``order``."""
     ids = rows.geometry.index[rows.used][order]
     if graph is not None:
-        return graphs.from_libpysal(graph, ids)
+        return graphs.from_libpysal(
+            graph, rows.geometry.index, np.flatnonzero(rows.used)[order], points[order]
+        )
     tiles = ground.tiles if isinstance(rule, str) else None
     if tiles is not None:
         tiles = tiles[rows.used[ground.located]][order]
@@ -137,6 +140,7 @@ def fit(options: Options, data: dict[str, Any], graph: Any, progress: Progress) 
     order = np.lexsort((rows.observed[used], xy[:, 1], xy[:, 0]))
     places = 1 + int(np.diff(xy[order], axis=0).any(axis=1).sum())
     projection = Projection.learn(xy[order], ground.crs, given["crs"])
+    check_places(xy, projection, rows.geometry.index[used])
     counts = options.counts(len(used), least, len(ground.xy), places)
 
     progress("finding neighbours", 0.03)
@@ -180,7 +184,7 @@ def fit(options: Options, data: dict[str, Any], graph: Any, progress: Progress) 
     every_xy = np.full((len(rows.used), 2), np.nan)
     every_xy[ground.located] = ground.xy
     found = in_chunks(predictor, every_xy, rows.raw, rows.offset)
-    back = np.argsort(order)
+    sites = neighbours.moran.among(np.argsort(order))
     return Result(
         predictor=predictor,
         rows=rows,
@@ -188,11 +192,12 @@ def fit(options: Options, data: dict[str, Any], graph: Any, progress: Progress) 
         labels=found.labels,
         prob=found.prob.max(axis=1),
         fitted=found.mean,
-        neighbours=neighbours.moran[back][:, back],
+        neighbours=sites.weights,
         selection=selection,
         settings=given,
         seed=options.seed,
         versions=_versions(),
         notes=[],
         source={},
+        site=sites.site,
     )

@@ -19,6 +19,7 @@ from geospclust.model.families import FAMILIES, Family
 from geospclust.model.network import Network
 from geospclust.runtime import one_thread
 from geospclust.spatial.canvas import Canvas
+from geospclust.spatial.graphs import SiteGraph
 from geospclust.spatial.projection import Projection
 from geospclust.spatial.territory import Ground, Territory
 
@@ -115,6 +116,12 @@ class Result:
     versions: dict[str, str]
     notes: list[str]
     source: dict[str, Any]
+    site: np.ndarray | None = None
+
+    @cached_property
+    def sites(self) -> SiteGraph:
+        rows = np.arange(self.neighbours.shape[0])
+        return SiteGraph(self.neighbours, rows if self.site is None else self.site)
 
     @cached_property
     def ground(self) -> Ground:

@@ -14,7 +14,7 @@ from geospclust.analysis.moran import moran
 from geospclust.analysis.study import Split, Study
 from geospclust.errors import collected_warnings
 from geospclust.runtime import progress_bar, run_jobs
-from geospclust.spatial.graphs import knn
+from geospclust.spatial.graphs import nearest_sites
 
 LEVEL = 0.9
 
@@ -51,7 +51,7 @@ def score(
     def measures(rows: np.ndarray, mean: np.ndarray) -> dict[str, float]:
         observed = study.rows.observed[rows]
         residual = study.family.pearson(observed, mean)
-        found = moran(residual, knn(study.points[rows]).moran).I if len(rows) > 9 else np.nan
+        found = moran(residual, nearest_sites(study.points[rows])).I if len(rows) > 9 else np.nan
         return errors(observed, mean, study.family, log_target) | {"moran_i": found}
 
     tests = [test for _, test in splits]

@@ -13,6 +13,7 @@ import pandas as pd
 from scipy import sparse, stats
 
 from geospclust.errors import InputError
+from geospclust.spatial.graphs import SiteGraph
 
 SPOTS = ("hot spot", "cold spot", "high outlier", "low outlier", "not significant")
 
@@ -53,8 +54,9 @@ def _weights(neighbours: sparse.csr_array) -> object:
     return SparseW(row_standardised(neighbours))
 
 
-def moran(values: np.ndarray, neighbours: sparse.csr_array) -> Moran:
-    """Moran's I of ``values`` on the row-standardised graph."""
+def moran(values: np.ndarray, graph: SiteGraph) -> Moran:
+    """Moran's I of each site's mean of ``values``, on the row-standardised graph."""
+    values, neighbours = graph.means(values), graph.weights
     if len(values) < 5 or not neighbours.nnz or not np.ptp(values) > 0:
         return Moran(np.nan, np.nan, np.nan, np.nan)
     from esda import Moran as EsdaMoran
@@ -65,8 +67,8 @@ def moran(values: np.ndarray, neighbours: sparse.csr_array) -> Moran:
     return Moran(float(found.I), float(found.EI), z, float(2 * stats.norm.sf(abs(z))))
 
 
-def local_moran(values: np.ndarray, neighbours: sparse.csr_array, alpha: float) -> pd.DataFrame:
-    """Local Moran's I, with Benjamini-Hochberg q-values and the kind of each spot.
+def local_moran(values: np.ndarray, graph: SiteGraph, alpha: float) -> pd.DataFrame:
+    """Local Moran's I, with Benjamini-Hochberg q-values and the kind of each row's spot.
 
     Values are replaced by their normal scores first. The normal approximation is then
     accurate for a handful of neighbours, and one wild residual cannot make a hot spot.
@@ -75,6 +77,7 @@ def local_moran(values: np.ndarray, neighbours: sparse.csr_array, alpha: float) 
         raise InputError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}.")
     from esda import Moran_Local
 
+    values, neighbours = graph.means(values), graph.weights
     n = len(values)
     scores = stats.norm.ppf(stats.rankdata(values) / (n + 1))
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -93,4 +96,4 @@ def local_moran(values: np.ndarray, neighbours: sparse.csr_array, alpha: float) 
             "q_value": q,
             "spot": np.array(SPOTS, dtype=object)[spot],
         }
-    )
+    ).take(graph.site)

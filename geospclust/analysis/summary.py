@@ -114,7 +114,7 @@ def _spatial_effect(findings: Findings) -> str | None:
         parts["local"] = (network.kriging.variance, network.kriging.reach)
     described = [
         f"{name} part with SD {number(variance**0.5 * scale)} and range "
-        + distance(reach * projection.scale, projection.working is not None)
+        + distance(reach * projection.scale, projection.source is not None)
         for name, (variance, reach) in parts.items()
     ]
     return "a " + "; a ".join(described) + "." if parts else "none was found, so none is used."

@@ -37,6 +37,7 @@ from geospclust.model.settings import EM, Annealed
 from geospclust.outputs.atomic import replacing
 from geospclust.result import Predictor, Result
 from geospclust.spatial.canvas import Canvas
+from geospclust.spatial.gaps import Gaps
 from geospclust.spatial.graphs import DistanceBand
 from geospclust.spatial.projection import Projection
 from geospclust.spatial.territory import Territory
@@ -46,7 +47,7 @@ _RECORDS: dict[str, Any] = {
     record.__name__: record
     for record in (
         *(Result, Predictor, Rows, Response, Encoder, Numeric, Categorical),
-        *(Projection, Canvas, Territory, DistanceBand, EM, Annealed),
+        *(Projection, Gaps, Canvas, Territory, DistanceBand, EM, Annealed),
         *(Network, Gate, Hidden, Posterior, Waves, Kriging),
     )
 }

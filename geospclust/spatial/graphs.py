@@ -15,19 +15,20 @@ import pandas as pd
 import shapely
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
+from scipy.spatial import Delaunay, KDTree
 
 from geospclust.errors import InputError, counted, listing, warn
 from geospclust.spatial.nearest import nearest_others
 
 _MOST_EDGES = 200_000_000
+_SHORTER = 0.9  # how much shorter edges must be before ids are read as positions
 
 
 @dataclass(frozen=True)
 class DistanceBand:
     """Rows within ``distance`` of each other are neighbours.
 
-    The distance is in metres, or in the coordinates' own units if they have no CRS.
+    The distance is in metres, whatever the CRS's unit. With no CRS it is in map units.
     """
 
     distance: float
@@ -38,31 +39,77 @@ class DistanceBand:
 
 
 @dataclass(frozen=True)
+class SiteGraph:
+    """The graph for Moran's I. Its nodes are sites: rows at one place count as one.
+
+    A panel's repeats of a place are alike for reasons that are not spatial, and as each other's
+    neighbours they would pass for autocorrelation.
+
+    Attributes
+    ----------
+    site : ndarray, (n,)
+        Each row's node.
+    """
+
+    weights: sparse.csr_array
+    site: np.ndarray
+
+    def means(self, values: np.ndarray) -> np.ndarray:
+        """The mean of the rows' values at each site."""
+        return np.bincount(self.site, values) / np.bincount(self.site)
+
+    def among(self, rows: np.ndarray) -> SiteGraph:
+        """The graph of these rows alone, in this order."""
+        kept, site = _numbered(self.site[rows])
+        kept = self.site[rows][kept]
+        return SiteGraph(self.weights[kept][:, kept], site)
+
+
+@dataclass(frozen=True)
 class Neighbours:
-    """One graph, weighted for the smoothness penalty and for Moran's I."""
+    """One rule's graph, over rows for the smoothness penalty and over sites for Moran's I."""
 
     smoothing: sparse.csr_array
-    moran: sparse.csr_array
+    moran: SiteGraph
+
+
+def _numbered(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first row with each key, and each row's key as a number, in order of appearance."""
+    number = pd.factorize(keys)[0]
+    return np.unique(number, return_index=True)[1], number
+
+
+def _sites(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    table = pd.DataFrame(points)
+    return _numbered(table.groupby(list(table), sort=False).ngroup().to_numpy())
 
 
 def _matrix(values: np.ndarray, i: np.ndarray, j: np.ndarray, n: int) -> sparse.csr_array:
     return sparse.csr_array((values, (i.astype(np.int32), j.astype(np.int32))), shape=(n, n))
 
 
-def _decaying(i: np.ndarray, j: np.ndarray, distance: np.ndarray, n: int) -> Neighbours:
+def decaying(graph: sparse.csr_array, points: np.ndarray) -> sparse.csr_array:
+    """The same edges, weighted by ``exp(-(d / median edge)^2)``."""
+    starts = np.repeat(points, np.diff(graph.indptr), axis=0)
+    distance = np.linalg.norm(starts - points[graph.indices], axis=1)
     apart = distance[distance > 0]
     bandwidth = np.median(distance) or (np.median(apart) if len(apart) else 1.0)
     weight = np.exp(-(np.minimum(distance / bandwidth, 8) ** 2))
-    smoothing = _matrix(weight, i, j, n)
-    binary = sparse.csr_array((np.ones(len(i)), smoothing.indices, smoothing.indptr), shape=(n, n))
-    return Neighbours(smoothing, binary)
+    return sparse.csr_array((weight, graph.indices, graph.indptr), shape=graph.shape)
 
 
-def knn(points: np.ndarray, count: int = 8) -> Neighbours:
-    """Each row's nearest rows, weighted by ``exp(-(d / median edge)^2)``."""
+def knn(points: np.ndarray, count: int = 8) -> sparse.csr_array:
+    """Edges from each point to its nearest others."""
     n = len(points)
-    distance, index = nearest_others(points, min(count, n - 1))
-    return _decaying(np.arange(n).repeat(index.shape[1]), index.ravel(), distance.ravel(), n)
+    index = nearest_others(points, min(count, n - 1))[1]
+    return _matrix(np.ones(index.size), np.arange(n).repeat(index.shape[1]), index.ravel(), n)
+
+
+def nearest_sites(points: np.ndarray, count: int = 8) -> SiteGraph:
+    """Edges from each site to its nearest others."""
+    first, site = _sites(points)
+    weights = knn(points[first], count) if len(first) > 1 else sparse.csr_array((1, 1))
+    return SiteGraph(weights, site)
 
 
 def touching(polygons: np.ndarray, rook: bool) -> sparse.csr_array:
@@ -78,35 +125,40 @@ def touching(polygons: np.ndarray, rook: bool) -> sparse.csr_array:
 
 
 def bridged(graph: sparse.csr_array, points: np.ndarray) -> sparse.csr_array:
-    """Link each island, or group of them, to whatever is nearest, until all is one piece."""
-    while True:
-        count, piece = connected_components(graph, directed=False)
-        if count == 1:
-            return graph
-        links = []
-        for island in np.argsort(np.bincount(piece))[:-1]:
-            inside, outside = np.flatnonzero(piece == island), np.flatnonzero(piece != island)
-            distance, found = KDTree(points[outside]).query(points[inside])
-            links.append((inside[distance.argmin()], outside[found[distance.argmin()]]))
-        i, j = np.array(links).T
-        graph = graph.maximum(_matrix(np.ones(2 * len(i)), np.r_[i, j], np.r_[j, i], len(points)))
+    """Link shapes that face each other across a street or a strait, so that all is one piece.
+
+    Two shapes of different pieces face each other if no third lies in the disc between their
+    points. That is the Gabriel graph, which is always connected.
+    """
+    count, piece = connected_components(graph, directed=False)
+    if count == 1:
+        return graph
+    if len(points) < 4:
+        i, j = np.triu_indices(len(points), 1)
+    else:
+        corners = Delaunay(points - points.mean(axis=0), qhull_options="QJ").simplices
+        i, j = corners.ravel(), np.roll(corners, 1, axis=1).ravel()
+    i, j = i[piece[i] != piece[j]], j[piece[i] != piece[j]]
+    radius = np.linalg.norm(points[i] - points[j], axis=1) / 2
+    clear = KDTree(points).query((points[i] + points[j]) / 2)[0] >= radius * (1 - 1e-6)
+    i, j = i[clear], j[clear]
+    return graph.maximum(_matrix(np.ones(2 * len(i)), np.r_[i, j], np.r_[j, i], len(points)) > 0)
 
 
 def _with_islands_linked(
     graph: sparse.csr_array, points: np.ndarray, ids: pd.Index
-) -> tuple[np.ndarray, np.ndarray]:
-    """The graph's edges, after giving every row without a neighbour its nearest row."""
+) -> sparse.csr_array:
+    """The graph, after giving every site without a neighbour its nearest site."""
     alone = np.flatnonzero(np.diff(graph.indptr) == 0)
-    if len(alone):
-        warn(
-            f"{counted(len(alone), 'row')} had no neighbour ({listing(ids[alone])}). Each was "
-            "linked to its nearest row."
-        )
-        links = _matrix(
-            np.ones(len(alone)), alone, nearest_others(points, 1, alone)[1][:, 0], len(ids)
-        )
-        graph = graph + links + links.T
-    return graph.nonzero()
+    if not len(alone):
+        return graph
+    warn(
+        f"{counted(len(alone), 'row')} had no neighbour ({listing(ids[alone])}). Each was "
+        "linked to its nearest row."
+    )
+    nearest = nearest_others(points, 1, alone)[1][:, 0]
+    links = _matrix(np.ones(len(alone)), alone, nearest, len(ids))
+    return graph.maximum(links).maximum(links.T)
 
 
 def check_rule(rule: object) -> None:
@@ -128,31 +180,56 @@ def _check_edges(count: int) -> None:
         )
 
 
+def _between_rows(graph: SiteGraph) -> sparse.csr_array:
+    """Edges between all rows of one site or of neighbouring sites."""
+    n, sizes = len(graph.site), np.bincount(graph.site)
+    if len(sizes) == n:
+        return graph.weights
+    linked = graph.weights + sparse.eye_array(len(sizes))
+    _check_edges(int(sizes @ linked @ sizes))
+    return sparse.csr_array(
+        sparse.csr_array(linked)[graph.site][:, graph.site] - sparse.eye_array(n)
+    )
+
+
 def build(rule: Any, points: np.ndarray, polygons: np.ndarray | None, ids: pd.Index) -> Neighbours:
     """The graph that a ``neighbors`` setting asks for."""
-    n = len(points)
+    first, site = _sites(points)
+    if isinstance(rule, Integral):
+        _check_edges(len(points) * min(int(rule), len(points)))
+        edges = knn(points, int(rule))
+        repeats = len(first) < len(points)
+        sites = nearest_sites(points, int(rule)) if repeats else SiteGraph(edges, site)
+        return Neighbours(decaying(edges, points), sites)
     if isinstance(rule, DistanceBand):
-        tree = KDTree(points)
+        tree = KDTree(points[first])
         _check_edges(int(tree.count_neighbors(tree, rule.distance)))
         i, j = tree.query_pairs(rule.distance, output_type="ndarray").T
-        graph = _matrix(np.ones(2 * len(i)), np.r_[i, j], np.r_[j, i], n)
-        i, j = _with_islands_linked(graph, points, ids)
-        return _decaying(i, j, np.linalg.norm(points[i] - points[j], axis=1), n)
-    if not isinstance(rule, str):
-        _check_edges(n * min(rule, n))
-        return knn(points, rule)
-    if polygons is None:
+        edges = _matrix(np.ones(2 * len(i)), np.r_[i, j], np.r_[j, i], len(first))
+    elif polygons is None:
         raise InputError(
             f"neighbors={rule!r} needs polygons that do not overlap. For other geometry use a "
             "number of nearest neighbours, such as neighbors=8."
         )
-    i, j = _with_islands_linked(touching(polygons, rule == "rook"), points, ids)
-    graph = _matrix(np.ones(len(i)), i, j, n)
-    return Neighbours(graph, graph)
+    else:
+        edges = touching(polygons[first], rule == "rook")
+    sites = SiteGraph(_with_islands_linked(edges, points[first], ids[first]), site)
+    edges = _between_rows(sites)
+    return Neighbours(edges if isinstance(rule, str) else decaying(edges, points), sites)
 
 
-def from_libpysal(graph: Any, ids: pd.Index) -> Neighbours:
-    """A user's ``Graph`` or ``W``, aligned to ``ids`` by label. The original is not changed."""
+def _edge_length(weights: sparse.csr_array, points: np.ndarray) -> float:
+    i, j = weights.nonzero()
+    return float(np.linalg.norm(points[i] - points[j], axis=1).mean()) if len(i) else np.inf
+
+
+def from_libpysal(graph: Any, index: pd.Index, rows: np.ndarray, points: np.ndarray) -> Neighbours:
+    """A user's ``Graph`` or ``W`` over these ``rows`` of ``index``. The original is not changed.
+
+    Rows are found by label. But ids that run from 0 may be positions, and on a frame that was
+    sorted they are valid labels too. The edges' lengths then tell which was meant.
+    """
+    ids = index[rows]
     known = getattr(graph, "unique_ids", getattr(graph, "id_order", None))
     if known is None or not hasattr(graph, "sparse"):
         raise InputError(f"graph must be a libpysal Graph or W, not {type(graph).__name__}.")
@@ -167,7 +244,17 @@ def from_libpysal(graph: Any, ids: pd.Index) -> Neighbours:
             f"{counted(int((position < 0).sum()), 'row')} of X ({listing(ids[position < 0])}) are "
             "not among the graph's ids. Build the graph from a frame with the same index as X."
         )
-    weights = sparse.csr_array(graph.sparse, dtype=float)[position][:, position]
+    whole = sparse.csr_array(graph.sparse, dtype=float)
+    weights, by_place = whole[position][:, position], pd.Index(known).get_indexer(rows)
+    if len(known) == len(index) and by_place.min() >= 0 and (by_place != position).any():
+        positional = whole[by_place][:, by_place]
+        if _edge_length(positional, points) < _SHORTER * _edge_length(weights, points):
+            weights = positional
+            warn(
+                "The graph's ids are taken as the positions of the rows, since as labels of X's "
+                "index they would join rows that lie far apart. To be sure, build the graph with "
+                "use_index=True."
+            )
     weights = sparse.csr_array(weights - sparse.diags_array(weights.diagonal()))
     weights.eliminate_zeros()
     if not weights.nnz or not (np.isfinite(weights.data) & (weights.data > 0)).all():
@@ -178,4 +265,4 @@ def from_libpysal(graph: Any, ids: pd.Index) -> Neighbours:
             f"The graph gives no neighbour to {counted(int(alone.sum()), 'row')} "
             f"({listing(ids[alone])}). They are fitted, but have no local Moran's I."
         )
-    return Neighbours(weights / weights.max(), weights)
+    return Neighbours(weights / weights.max(), SiteGraph(weights, np.arange(len(ids))))

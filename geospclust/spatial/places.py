@@ -11,7 +11,11 @@ from geospclust.errors import InputError, counted, listing
 from geospclust.spatial.canvas import rewindow
 from geospclust.spatial.projection import WGS84, on_earth, transformer
 
-_POINT, _POLYGON, _MULTIPOLYGON = 0, 3, 6
+_POINT, _POLYGON, _MULTIPOLYGON, _COLLECTION = 0, 3, 6, 7
+_LINES = (1, 2, 5)
+# With more odd shapes than this share, a layer is no set of areas: buffers round shops, say.
+_ODD_SHAPES = 0.1
+_SPECK = 0.02  # the radius given to a point or a line among areas, over a typical area's width
 
 
 def polygonal(geometry: shapely.Geometry) -> shapely.Geometry:
@@ -43,6 +47,10 @@ def cleaned(geometry: gpd.GeoSeries) -> np.ndarray:
             some[wide] = _across_180(some[wide])
     broken = ~shapely.is_valid(some)
     some[broken] = shapely.make_valid(some[broken], method="structure")
+    for row in np.flatnonzero(
+        (shapely.get_type_id(some) == _COLLECTION) & (shapely.area(some) > 0)
+    ):
+        some[row] = shapely.union_all(shapely.get_parts(polygonal(some[row])))
     shapes[rows] = some
     return shapes
 
@@ -55,7 +63,7 @@ def anchors(shapes: np.ndarray) -> np.ndarray:
     centre = shapely.centroid(points[rows])
     off = ~shapely.contains(points[rows], centre)
     centre[off] = shapely.point_on_surface(points[rows][off])
-    lines = shapely.get_type_id(points[rows]) == 1
+    lines = np.isin(shapely.get_type_id(points[rows]), _LINES)
     centre[lines] = shapely.line_interpolate_point(points[rows][lines], 0.5, normalized=True)
     points[rows] = centre
     xy = np.column_stack([shapely.get_x(points), shapely.get_y(points)])
@@ -65,6 +73,11 @@ def anchors(shapes: np.ndarray) -> np.ndarray:
 
 def check_range(xy: np.ndarray, crs: CRS | None, ids: np.ndarray) -> None:
     """Refuse coordinates that cannot be in their CRS."""
+    if crs is not None and crs.is_geocentric:
+        raise InputError(
+            f"{crs.name} is geocentric: its X, Y and Z are measured from the Earth's centre and "
+            "make no map. Convert the data first, with to_crs(4326)."
+        )
     if crs is None or not on_earth(crs):
         return
     x, y = np.abs(xy).T
@@ -90,13 +103,33 @@ def all_polygons(shapes: np.ndarray) -> bool:
     return bool(np.isin(shapely.get_type_id(shapes), (_POLYGON, _MULTIPOLYGON)).all())
 
 
-def tiles(shapes: np.ndarray, xy: np.ndarray) -> bool:
-    """Whether rows are areas that can be dissolved: none covers another row's place.
+def distinct_areas(shapes: np.ndarray, xy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first row of each area, and each row's area. A panel repeats its areas."""
+    keys = np.column_stack([xy, shapely.area(shapes)])
+    _, first, area = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    return first, area
 
-    Repeats of one area, as in panel data, share a place and do not count.
+
+def tiles(shapes: np.ndarray, xy: np.ndarray) -> np.ndarray | None:
+    """The rows as areas that can be dissolved, or None if they are not such areas.
+
+    Real layers have a few odd shapes. A point or a line becomes a speck, and where one shape
+    covers another's place, the smaller is cut out of the larger.
     """
-    if not all_polygons(shapes):
-        return False
-    distinct = np.unique(xy, axis=0, return_index=True)[1]
-    hits = shapely.STRtree(shapely.points(xy[distinct])).query(shapes[distinct], "contains")
-    return bool((hits[0] == hits[1]).all())
+    flat = ~np.isin(shapely.get_type_id(shapes), (_POLYGON, _MULTIPOLYGON))
+    if flat.mean() > _ODD_SHAPES:
+        return None
+    shapes = shapes.copy()
+    radius = _SPECK * np.sqrt(np.median(shapely.area(shapes)))
+    shapes[flat] = shapely.buffer(shapely.points(xy[flat]), radius, quad_segs=1)
+    first, area = distinct_areas(shapes, xy)
+    areas = shapes[first]
+    pairs = shapely.STRtree(shapely.points(xy[first])).query(areas, "contains")
+    pairs = pairs[:, pairs[0] != pairs[1]]
+    if len(np.unique(pairs[0])) > max(_ODD_SHAPES * len(areas), 2):
+        return None
+    rank = np.argsort(np.argsort(shapely.area(areas), kind="stable"))
+    for pair in pairs.T:
+        smaller, larger = sorted(pair, key=rank.__getitem__)
+        areas[larger] = polygonal(areas[larger].difference(shapes[first[smaller]]))
+    return areas[area]

@@ -10,18 +10,29 @@ import shapely
 from scipy.spatial import KDTree
 
 from geospclust.spatial.canvas import Canvas
+from geospclust.spatial.gaps import Gaps
 from geospclust.spatial.places import polygonal
 
 # From points on the canvas, (n, 2), to the gate's log probabilities there, (K, n).
 Scores = Callable[[np.ndarray], np.ndarray]
 
 _GRID = 240
+_LONE_HULL = 0.2  # a stray row is given the margin of a group this share of the map wide
 _SPECK = 5e-4  # share of the study area below which a piece with no observation is a sliver
 
 
 def study_area(points: np.ndarray, canvas: Canvas) -> shapely.Geometry:
-    """A concave hull of the points, with a margin of about the distance between them."""
-    extent = np.ptp(points, axis=0).max()
+    """A hull round the points, or one round each far-apart group of them."""
+    gaps = Gaps.among(points)
+    group, least = gaps.groups(points), _LONE_HULL * np.ptp(gaps.close(points), axis=0).max()
+    parts = np.split(points[np.argsort(group, kind="stable")], np.bincount(group).cumsum()[:-1])
+    hulls = [_hull(part, least) for part in parts]
+    return canvas.clip(hulls[0] if len(hulls) == 1 else shapely.union_all(hulls))
+
+
+def _hull(points: np.ndarray, least: float) -> shapely.Geometry:
+    """A concave hull, with a margin of about the distance between the points."""
+    extent = max(np.ptp(points, axis=0).max(), least)
     cell = extent / 200
     squares = ((points - points.min(axis=0)) // cell).astype(np.int64)
     thinned = points[np.unique(squares[:, 0] * 256 + squares[:, 1], return_index=True)[1]]
@@ -37,7 +48,7 @@ def study_area(points: np.ndarray, canvas: Canvas) -> shapely.Geometry:
             # Growing and shrinking back rounds off the hull's notches.
             closed = concave.buffer(margin + extent / 8, quad_segs=8).buffer(-extent / 8)
             area = shapely.Polygon(closed.union(concave.buffer(0.9 * margin)).exterior)
-    return canvas.clip(area)
+    return area
 
 
 def containing(polygons: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -119,6 +130,10 @@ def trace(
     """
     west, south, east, north = area.bounds
     xs, ys = _grid_lines(west, east, points[:, 0]), _grid_lines(south, north, points[:, 1])
+    if (gaps := Gaps.among(points)).axes:
+        corners = gaps.close(np.array([points.min(axis=0), points.max(axis=0)]))
+        even = gaps.reopen(np.linspace(*corners, _GRID))
+        xs, ys = np.union1d(xs, even[:, 0]), np.union1d(ys, even[:, 1])
     tree = shapely.STRtree(shapely.points(points))
     for _ in range(12):
         cells = faces(area, _border_lines(xs, ys, scores) if count > 1 else [])

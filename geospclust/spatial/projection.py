@@ -7,7 +7,7 @@ plane centred on it, or, when it covers much of the globe, to three dimensions.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
@@ -15,6 +15,7 @@ from pyproj import CRS, Transformer
 from pyproj.exceptions import CRSError, ProjError
 
 from geospclust.errors import InputError
+from geospclust.spatial.gaps import Gaps
 
 WGS84 = "EPSG:4326"
 GLOBE = "+proj=geocent +datum=WGS84 +units=m"
@@ -70,9 +71,9 @@ class Projection:
     source, working : str or None
         The input's CRS, and the CRS that distances are measured in (None: as they come).
     unit : float
-        Metres in a unit of the working CRS.
-    centre, scale
-        What standardises the working coordinates.
+        Metres in a unit of the working CRS, or of a local site grid.
+    centre, scale, gaps
+        What standardises the working coordinates, once the gaps among them are closed.
     """
 
     source: str | None
@@ -80,6 +81,7 @@ class Projection:
     unit: float = 1.0
     centre: tuple[float, ...] = ()
     scale: float = 1.0
+    gaps: Gaps = field(default_factory=Gaps)
 
     @classmethod
     def learn(cls, xy: np.ndarray, source: CRS | None, working: object = None) -> Projection:
@@ -91,7 +93,9 @@ class Projection:
                     "crs= is the CRS to work in, but the data has no CRS to convert from. "
                     "Declare it with set_crs(...) first, or leave crs=None."
                 )
-            projection = cls(wkt, None)
+            site_grid = source is not None and source.is_engineering
+            unit = source.axis_info[0].unit_conversion_factor if source and site_grid else 1.0
+            projection = cls(wkt, None, unit)
         elif working is None:
             projection = cls(wkt, _suited(*transformer(wkt, WGS84).transform(*xy.T)))
         else:
@@ -105,15 +109,17 @@ class Projection:
         points = projection.metres(xy)
         if not np.isfinite(points).all():
             raise InputError("Some places cannot be shown in the working CRS. Leave crs=None.")
-        scale = float(np.sqrt(points.var(axis=0).sum() / 2))
-        if scale <= 1e-12 * np.abs(points).max():
+        if points.std(axis=0).max() <= 1e-12 * np.abs(points).max():
             raise InputError("All rows have the same location. Check the coordinates.")
-        return replace(projection, centre=tuple(points.mean(axis=0).tolist()), scale=scale)
+        gaps = Gaps.among(points)
+        points = gaps.close(points)
+        centre, scale = points.mean(axis=0).tolist(), np.sqrt(points.var(axis=0).sum() / 2)
+        return replace(projection, centre=tuple(centre), scale=float(scale), gaps=gaps)
 
     def metres(self, xy: np.ndarray) -> np.ndarray:
         """Working coordinates, ``(n, 2)`` or ``(n, 3)``."""
         if self.working is None:
-            return xy
+            return xy * self.unit
         axes = [*xy.T, np.zeros(len(xy))] if self.working == GLOBE else xy.T
         if len(xy) == 1:  # pyproj would take one-element arrays for scalars
             axes = [axis.tolist() for axis in axes]
@@ -121,5 +127,5 @@ class Projection:
 
     def standard(self, xy: np.ndarray) -> np.ndarray:
         """The coordinates that the gate sees."""
-        standard = (self.metres(xy) - self.centre) / self.scale
+        standard = (self.gaps.close(self.metres(xy)) - self.centre) / self.scale
         return np.nan_to_num(standard, posinf=1e3, neginf=-1e3)

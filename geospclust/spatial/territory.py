@@ -69,7 +69,7 @@ class Ground:
     @cached_property
     def tiles(self) -> np.ndarray | None:
         """The rows' polygons, if they are areas that can be dissolved."""
-        return self.shapes if places.tiles(self.shapes, self.xy) else None
+        return places.tiles(self.shapes, self.xy)
 
     @cached_property
     def canvas(self) -> Canvas:
@@ -101,7 +101,7 @@ class Ground:
             if territory is not None:
                 return territory.pieces[np.argsort(territory.labels)]
             return self._undrawn(self._traced(gate, labels, count))
-        distinct = np.unique(self.xy, axis=0, return_index=True)[1]
+        distinct = places.distinct_areas(self.tiles, self.xy)[0]
         regions = polygons.dissolve(self.tiles[distinct], labels[distinct], count)
         if self.boundary is None:
             return regions
@@ -124,7 +124,7 @@ class Ground:
             shapes, start, cell = self._cells(gate, labels, count)
             centres = polygons.inner_points(shapes)
         else:
-            _, first, cell = np.unique(self.xy, axis=0, return_index=True, return_inverse=True)
+            first, cell = places.distinct_areas(self.tiles, self.xy)
             shapes, start, centres = self.tiles[first], labels[first], points[first]
         holds = sparse.csr_array(
             (np.ones(len(cell)), (cell, np.arange(len(cell)))), (len(shapes), len(cell))

@@ -13,7 +13,8 @@ from tests.helpers import fit, real_file, squares
 
 
 def test_weights_decay_with_the_median_edge():
-    found = graphs.knn(np.array([[0.0, 0], [1, 0], [3, 0], [7, 0]]), 1).smoothing.toarray()
+    points = np.array([[0.0, 0], [1, 0], [3, 0], [7, 0]])
+    found = graphs.decaying(graphs.knn(points, 1), points).toarray()
     np.testing.assert_allclose(
         found[[0, 1, 2, 3], [1, 0, 1, 2]], np.exp(-((np.array([1, 1, 2, 4]) / 1.5) ** 2))
     )
@@ -22,7 +23,7 @@ def test_weights_decay_with_the_median_edge():
 def test_repeated_locations_are_each_others_neighbours():
     site = np.arange(60) // 12
     found = graphs.knn(np.column_stack([site, site]).astype(float))
-    i, j = found.smoothing.nonzero()
+    i, j = found.nonzero()
     assert len(i) == 480
     assert (i != j).all()
     assert (site[i] == site[j]).all()
