@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 from joblib import Parallel, delayed
+from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 from tqdm.std import tqdm
 
@@ -91,7 +92,9 @@ def run_jobs(
     calls = [delayed(_alone)(function, arguments) for arguments in jobs]
     progress(stage, 0)
     results = []
-    for result in Parallel(n_jobs=n_jobs, return_as="generator", max_nbytes=None)(calls):
+    # Some backends, such as multiprocessing, give their results only all together.
+    return_as = "generator" if get_active_backend()[0].supports_return_generator else "list"
+    for result in Parallel(n_jobs=n_jobs, return_as=return_as, max_nbytes=None)(calls):
         results.append(result)
         progress(stage, len(results) / len(calls))
     return results

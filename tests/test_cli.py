@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 
 import geospclust as gsc
-from geospclust import commands
 from geospclust.cli import main
 from geospclust.inputs import reading
 from tests.helpers import halves, real_file
@@ -132,7 +131,7 @@ def test_bad_input_exits_with_two_and_writes_nothing(job, tmp_path, capsys, opti
 
 
 def test_overwriting_is_refused_before_any_work(job, monkeypatch, capsys):
-    monkeypatch.setattr(commands.Reader, "read", lambda _: pytest.fail("started work"))
+    monkeypatch.setattr(reading.Reader, "read", lambda _: pytest.fail("started work"))
     assert run("fit", job / "in.csv", "--target", "price", "--out", job / "out") == 2
     assert "--overwrite" in capsys.readouterr().err
     assert (

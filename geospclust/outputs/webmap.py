@@ -19,6 +19,7 @@ from geospclust.analysis.moran import SPOTS
 from geospclust.analysis.wording import number
 from geospclust.errors import InputError
 from geospclust.outputs import colours
+from geospclust.outputs.atomic import expanded
 from geospclust.outputs.pages import TEMPLATES, inert
 from geospclust.outputs.picture import picture
 from geospclust.outputs.view import View, key_figures, rings, view_of
@@ -41,16 +42,35 @@ class _Verbatim(folium.Element):
         return self.text
 
 
+def _source(name: str) -> str:
+    return TEMPLATES.loader.get_source(TEMPLATES, name)[0]  # type: ignore[union-attr]
+
+
+def _needs_libraries(element: folium.Element) -> bool:
+    """Whether something added to a map relies on the libraries that folium usually loads."""
+    return (
+        isinstance(element, folium.Icon)
+        or type(element).__module__.startswith("folium.plugins")
+        or (isinstance(element, folium.GeoJson) and not element.embed)
+        or any(map(_needs_libraries, element._children.values()))
+        or (isinstance(element, folium.Marker) and isinstance(element.icon, folium.Icon))
+    )
+
+
 class _GuardedMap(folium.Map):
-    """A map that loads Leaflet and nothing else, and runs no script if that fails."""
+    """A map that loads no more than it needs, and runs no script if Leaflet fails to load."""
 
     default_js = folium.Map.default_js[:1]
     default_css = folium.Map.default_css[:1]
     glyphicons_css = ""
 
     def render(self, **kwargs: Any) -> Any:
+        if _needs_libraries(self):  # each list starts with Leaflet, which is seen to already
+            self.default_js = list(dict(self.default_js + folium.Map.default_js[1:]).items())
+            self.default_css = list(dict(self.default_css + folium.Map.default_css[1:]).items())
+            self.glyphicons_css = getattr(folium.Map, "glyphicons_css", "")
         script = _page(self).script
-        script.add_child(_Verbatim("if (window.L) {"), name="guard_open")
+        script.add_child(_Verbatim(f"{_source('popups.js')}\nif (window.L) {{"), name="guard_open")
         script._children.pop("guard_close", None)
         super().render(**kwargs)
         script.add_child(_Verbatim("}"), name="guard_close")
@@ -84,7 +104,8 @@ class _RowLayer(Layer):
 
 def leaflet_files(folder: str | Path) -> tuple[str, str]:
     """The script and the style sheet in a local copy of Leaflet."""
-    folder = Path(folder).parent if Path(folder).is_file() else Path(folder)
+    folder = expanded(folder)
+    folder = folder.parent if folder.is_file() else folder
     for place in (folder, folder / "dist"):
         if (place / "leaflet.js").is_file() and (place / "leaflet.css").is_file():
             script, style = (
@@ -218,7 +239,7 @@ def _add_rows(m: folium.Map, findings: Findings, view: View, title: str) -> None
             "Fitted": [number(v) for v in result.fitted[view.rows]],
         },
     }
-    code = TEMPLATES.loader.get_source(TEMPLATES, "layers.js")[0]  # type: ignore[union-attr]
+    code = _source("layers.js")
     source = _Script(f"const data = {json.dumps(data, separators=(',', ':'))};\n{code}", m)
     source.add_to(m)
     _page(m).header.add_child(

@@ -11,6 +11,8 @@ from geospclust.spatial.canvas import rewindow
 from geospclust.spatial.places import polygonal
 from geospclust.spatial.projection import WGS84, transformer
 
+_STEPS = 400  # across the data: more follow a bent edge more closely, in a larger file
+
 
 def _ring(ring: shapely.Geometry, convert: Transformer, west: float) -> shapely.Geometry:
     """The area inside a ring. A ring whose longitudes do not close goes round a pole."""
@@ -30,18 +32,33 @@ def _area(
     for part in shapely.get_parts(shapely.segmentize(shape, step)):
         outer, *holes = (_ring(ring, convert, west) for ring in shapely.get_rings(part))
         parts.append(outer.difference(shapely.union_all(holes)) if holes else outer)
-    return shapely.orient_polygons(
-        polygonal(parts[0] if len(parts) == 1 else shapely.union_all(parts))
-    )
+    return polygonal(parts[0] if len(parts) == 1 else shapely.union_all(parts))
 
 
-def in_degrees(geometry: gpd.GeoSeries, west: float = -180) -> np.ndarray:
-    """WGS84 shapes with ``west <= longitude <= west + 360``; areas are split at those edges."""
+def _step(geometry: gpd.GeoSeries) -> float:
+    left, bottom, right, top = geometry.total_bounds
+    return max(right - left, top - bottom, 1e-9) / _STEPS
+
+
+def ready_to_bend(geometry: gpd.GeoSeries) -> gpd.GeoSeries:
+    """Projected areas with their long edges divided, since a straight edge bends in degrees."""
+    areas = geometry.geom_type.isin(["Polygon", "MultiPolygon"]) & ~geometry.is_empty
+    if geometry.crs.is_geographic or not areas.any():
+        return geometry
+    shapes, areas = np.array(geometry.array, dtype=object), areas.to_numpy()
+    shapes[areas] = shapely.segmentize(shapes[areas], _step(geometry))
+    return gpd.GeoSeries(shapes, geometry.index, geometry.crs, name=geometry.name)
+
+
+def in_degrees(geometry: gpd.GeoSeries, west: float) -> np.ndarray:
+    """WGS84 shapes with ``west <= longitude <= west + 360``; areas are split at those edges.
+
+    This is for the map, whose edges fall where the data is not. GDAL can cut only at 180°.
+    """
     convert = transformer(geometry.crs.to_wkt(), WGS84)
     shapes = np.array(geometry.array, dtype=object)
-    left, bottom, right, top = geometry.total_bounds
     # Straight edges bend when reprojected, and unwrapping needs steps well under 180°.
-    step = 90 if geometry.crs.is_geographic else max(right - left, top - bottom, 1e-9) / 400
+    step = 90 if geometry.crs.is_geographic else _step(geometry)
 
     def points(xy: np.ndarray) -> np.ndarray:
         lon, lat = np.array(convert.transform(*xy.T.tolist()))

@@ -6,6 +6,7 @@ import geopandas as gpd
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyogrio
 import pytest
 from matplotlib.colors import to_hex
 
@@ -105,7 +106,7 @@ def test_a_failed_write_leaves_the_old_file(model, tmp_path, monkeypatch):
         raise OSError("disk full")
 
     (tmp_path / "r.gpkg").write_text("old")
-    monkeypatch.setattr(gis.pyogrio, "write_dataframe", half_written)
+    monkeypatch.setattr(pyogrio, "write_dataframe", half_written)
     with pytest.raises(OSError, match="disk full"):
         model.to_file(tmp_path / "r.gpkg")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]

@@ -1,17 +1,21 @@
-"""The command line's arguments and exit statuses. Nothing slow is imported until they parse."""
+"""The commands and their flags. Nothing slow is imported here, so that --help is quick."""
 
 from __future__ import annotations
 
 import argparse
-import contextlib
-import io
-import sys
-import warnings
-from collections.abc import Sequence
+import os
+import re
 from pathlib import Path
 
 from geospclust import __version__
-from geospclust.errors import GeospclustWarning, InputError
+
+# Left to itself, argparse takes -9999 for a value but -3.4e38 for an unknown flag.
+_NEGATIVE_NUMBER = re.compile(r"-(\.?\d|inf)", re.IGNORECASE)
+
+
+def _path(text: str) -> Path:
+    """A shell leaves the ``~`` in ``--out=~/results`` alone, as Windows does everywhere."""
+    return Path(os.path.expanduser(text))  # noqa: PTH111  (Path.expanduser raises on ~old.csv)
 
 
 def _regions(text: str) -> str | list[int]:
@@ -32,7 +36,7 @@ def _size(text: str) -> float:
 
 
 def _reading(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("input", type=Path, help="a GIS file, or a CSV, TSV or xlsx table")
+    parser.add_argument("input", type=_path, help="a GIS file, or a CSV, TSV or xlsx table")
     add = parser.add_argument_group("reading the input").add_argument
     add("--layer", help="the layer or sheet, where there are several")
     add("--x", metavar="COL", help="the longitude or easting column (default: found by name)")
@@ -41,6 +45,12 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     add("--encoding", help="the text encoding, such as cp1250")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,")
     add("--date-order", choices=["dmy", "mdy"], help="how to read 01/02/2024")
+    add(
+        "--no-data",
+        action="append",
+        metavar="VALUE",
+        help="a value that marks a gap, such as -9999; repeat for more, or give none to keep all",
+    )
 
 
 def _modelling(parser: argparse.ArgumentParser) -> None:
@@ -101,14 +111,14 @@ def _writing(
     parser: argparse.ArgumentParser, metavar: str, required: bool, pages: bool = False
 ) -> None:
     add = parser.add_argument_group("output").add_argument
-    add("--out", type=Path, required=required, metavar=metavar, help="where to write")
+    add("--out", type=_path, required=required, metavar=metavar, help="where to write")
     add("--overwrite", action="store_true", help="replace earlier outputs")
     add("--quiet", action="store_true", help="show no progress bar")
     if pages:
         add("--title", help="a title for the map and the report")
         add(
             "--leaflet",
-            type=Path,
+            type=_path,
             metavar="DIR",
             help="inline this copy of Leaflet, for a map that works offline",
         )
@@ -124,7 +134,9 @@ def build_parser() -> argparse.ArgumentParser:
 
     def command(name: str, about: str) -> argparse.ArgumentParser:
         # An abbreviated flag that works today could turn ambiguous when a flag is added.
-        return commands.add_parser(name, help=about, description=about, allow_abbrev=False)
+        added = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
+        added._negative_number_matcher = _NEGATIVE_NUMBER
+        return added
 
     demo = command("demo", "run the main job on the Ames house sales")
     _writing(demo, "DIR", True, pages=True)
@@ -132,13 +144,13 @@ def build_parser() -> argparse.ArgumentParser:
     fit = command("fit", "find regions; write GIS files, a map, a report and the model")
     _reading(fit)
     _modelling(fit)
-    fit.add_argument("--boundary", type=Path, metavar="FILE", help="polygons of the study area")
+    fit.add_argument("--boundary", type=_path, metavar="FILE", help="polygons of the study area")
     _writing(fit, "DIR", True, pages=True)
     job = ["ames.csv", "--target=price", "--log-target", "--regions=3", "--out=."]
     demo.set_defaults(**vars(fit.parse_args([*job, "--title=House prices in Ames, Iowa"])))
 
     predict = command("predict", "add region and predicted to a file's rows")
-    predict.add_argument("model", type=Path, help="a model.gsc that fit wrote")
+    predict.add_argument("model", type=_path, help="a model.gsc that fit wrote")
     _reading(predict)
     predict.add_argument(
         "--exposure", metavar="COL", help="the exposure (default: the column used in fitting)"
@@ -168,36 +180,3 @@ def build_parser() -> argparse.ArgumentParser:
     add("--no-compare", action="store_true", help="skip the comparison")
     _writing(evaluate, "DIR", False)
     return parser
-
-
-def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    print(f"warning: {message}", file=sys.stderr)
-
-
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. Returns 0, or 2 for bad input, or 130 after Ctrl-C."""
-    argv = list(sys.argv[1:] if argv is None else argv)
-    arguments = build_parser().parse_args(argv)
-    arguments.argv = argv
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # an old console may lack a character
-    try:
-        from geospclust import commands
-
-        with warnings.catch_warnings():
-            warnings.simplefilter("default", GeospclustWarning)
-            warnings.showwarning = _show_warning
-            getattr(commands, arguments.command)(arguments)
-    except BrokenPipeError:
-        with contextlib.suppress(OSError):
-            sys.stdout.close()
-    except (InputError, OSError) as error:
-        print(f"error: {error}", file=sys.stderr)
-        return 2
-    except MemoryError:
-        print("error: Out of memory. Use fewer rows or covariates.", file=sys.stderr)
-        return 2
-    except KeyboardInterrupt:
-        print("Stopped. Earlier outputs are unchanged.", file=sys.stderr)
-        return 130
-    return 0

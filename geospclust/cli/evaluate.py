@@ -1,0 +1,59 @@
+"""``geospclust evaluate``: held-out errors, the comparison and stability."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+
+from geospclust.analysis.comparison import compare
+from geospclust.analysis.evaluation import evaluate as cross_validate
+from geospclust.analysis.robustness import stability
+from geospclust.cli.files import check_free, input_reader, records, write_json
+from geospclust.cli.modelling import fit_arguments, new_model
+from geospclust.errors import InputError, collected_warnings
+from geospclust.outputs import gis
+from geospclust.outputs.atomic import staged
+from geospclust.outputs.columns import with_results
+
+_OUTPUTS = ("evaluation.json", "held_out.gpkg")
+
+
+def run(arguments: Namespace) -> None:
+    model, out = new_model(arguments), arguments.out
+    if out:
+        check_free(arguments, [out / name for name in _OUTPUTS])
+    if arguments.refits < 0:
+        raise InputError("--refits cannot be negative. Use 0 to skip the stability check.")
+    rows = input_reader(arguments).read()
+    given = fit_arguments(arguments, rows) | {
+        "random_state": arguments.seed,
+        "n_jobs": arguments.jobs,
+        "verbose": not arguments.quiet,
+    }
+    folds = {"cv": arguments.folds, "log_target": arguments.log_target}
+    evaluation = cross_validate(model, **given, **folds)
+    print(f"\n{evaluation}", flush=True)
+    columns = evaluation.predictions.drop(columns="geometry")
+    figures = {
+        "metrics": records(evaluation.metrics.reset_index(names="measure")),
+        "folds": records(evaluation.folds.reset_index()),
+    }
+    with collected_warnings():  # the data's warnings have been given once already
+        if not arguments.no_compare:
+            comparison = compare(model, **given, **folds)
+            print(f"\nOn the same folds\n{comparison}", flush=True)
+            figures |= {
+                "comparison": records(comparison.table.reset_index()),
+                "verdict": comparison.verdict,
+            }
+        if arguments.refits:
+            agreement = stability(model, **given, n_refits=arguments.refits)
+            print(f"\n{agreement}")
+            figures["stability_ari"] = agreement.ari.tolist()
+            columns = columns.assign(
+                **{c: agreement.observations[c].to_numpy() for c in ("region", "kept")}
+            )
+    if out:
+        with staged(out) as folder:
+            write_json(figures, folder / "evaluation.json")
+            gis.write_rows(with_results(rows, columns), folder / "held_out.gpkg", "held_out")
+        print(f"\nWrote {', '.join(_OUTPUTS)} in {out}.")

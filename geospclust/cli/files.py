@@ -1,0 +1,71 @@
+"""The files that commands read and write."""
+
+from __future__ import annotations
+
+import json
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from geospclust.errors import InputError, listing
+from geospclust.inputs.reading import Reader
+from geospclust.outputs import geopackage
+from geospclust.outputs.atomic import part_of, real_target, staged
+
+_READING = ("layer", "x", "y", "crs", "encoding", "decimal")
+
+
+def check_free(arguments: Namespace, paths: list[Path]) -> None:
+    """Refuse now, not after the fit, if the outputs cannot or may not be written."""
+    paths = paths + [part_of(path, ".dbf") for path in paths if path.suffix.lower() == ".shp"]
+    if any(
+        path.exists() and path.samefile(arguments.input)
+        for path in paths
+        if arguments.input.exists()
+    ):
+        raise InputError(
+            f"That would overwrite the input, {arguments.input}. Choose another --out."
+        )
+    present = [str(path) for path in paths if path.exists()]
+    if present and not arguments.overwrite:
+        raise InputError(
+            f"Already there: {listing(present, 3)}. Add --overwrite, or choose another --out."
+        )
+    for path in paths:
+        target = real_target(path)
+        if path.suffix.lower() == ".gpkg":
+            geopackage.check_writable(target)
+    existing = next(folder for folder in paths[0].absolute().parents if folder.exists())
+    with staged(existing):
+        pass
+
+
+def no_data(arguments: Namespace) -> list[str] | None:
+    """The values that mark gaps: None if they are left to be found, and [] if there are none."""
+    values = arguments.no_data
+    if values is None or "none" not in (value.lower() for value in values):
+        return values
+    if len(values) > 1:
+        raise InputError("--no-data none keeps every value, so it goes with no other --no-data.")
+    return []
+
+
+def input_reader(arguments: Namespace) -> Reader:
+    dayfirst = None if arguments.date_order is None else arguments.date_order == "dmy"
+    given = {name: getattr(arguments, name) for name in _READING}
+    return Reader(
+        arguments.input, **given, dayfirst=dayfirst, no_data=no_data(arguments), keep_ids=True
+    )
+
+
+def records(table: pd.DataFrame) -> Any:
+    """A table as JSON values, with null for NaN."""
+    return json.loads(table.to_json(orient="records", double_precision=15))
+
+
+def write_json(content: dict[str, Any], path: Path) -> None:
+    path.write_text(
+        json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False), encoding="utf-8"
+    )

@@ -1,0 +1,67 @@
+"""``geospclust predict``: add regions and predictions to a file's rows."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Iterator
+from dataclasses import replace
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+
+import geospclust.prediction as prediction
+from geospclust.cli.files import check_free, input_reader
+from geospclust.cli.modelling import log_exposure
+from geospclust.errors import InputError, counted
+from geospclust.estimator import load
+from geospclust.inputs.reading import Reader
+from geospclust.outputs import gis
+from geospclust.outputs.columns import ids_as_columns, with_results
+from geospclust.outputs.streaming import write_batches
+from geospclust.result import Result
+from geospclust.runtime import progress_bar
+
+
+def _predicted(arguments: Namespace, result: Result, reader: Reader) -> Iterator[gpd.GeoDataFrame]:
+    predictor, missing = result.predictor, result.settings["missing"]
+    exposure = arguments.exposure or result.source.get("exposure")
+    done = 0
+    with progress_bar(not arguments.quiet) as progress:
+        for rows in reader.batches():
+            progress(f"{done:,} rows done", done / max(reader.length or len(rows), 1))
+            xy, raw, offset = prediction.read_rows(
+                predictor, rows, None, log_exposure(rows, exposure), missing
+            )
+            found = prediction.in_chunks(predictor, xy, raw, offset)
+            values = pd.DataFrame({"predicted": found.mean})
+            if arguments.interval is not None:
+                values[["lower", "upper"]] = prediction.intervals(
+                    predictor, xy, raw, offset, arguments.interval
+                )
+            values = np.exp(values) if result.source.get("log_target") else values
+            values.insert(0, "region", found.labels)
+            done += len(rows)
+            if rows.crs is None and predictor.projection.source is not None:
+                rows = rows.set_crs(predictor.projection.source)  # as they were taken to be
+            yield with_results(rows, values)
+    print(f"Predicted {counted(done, 'row')}.")
+
+
+def run(arguments: Namespace) -> None:
+    suffix = gis.format_of(arguments.out, gis.ROW_FORMATS)
+    check_free(arguments, [arguments.out])
+    result = load(arguments.model)._findings.result
+    if arguments.exposure and result.predictor.response.offset is None:
+        raise InputError("The model was fitted without an exposure. Drop --exposure.")
+    reader = replace(
+        input_reader(arguments), fallback=(result.source.get("x"), result.source.get("y"))
+    )
+    if arguments.no_data is None:
+        reader = replace(reader, no_data=result.source.get("no_data"))
+    batches = _predicted(arguments, result, reader)
+    if suffix == ".parquet":
+        write_batches(map(ids_as_columns, batches), arguments.out)
+    else:
+        gis.write_rows(pd.concat(batches), arguments.out)
+    print(f"Wrote {arguments.out}.")
