@@ -12,12 +12,14 @@ import pandas as pd
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import NotFittedError
 from sklearn.metrics import r2_score
+from sklearn.utils import ClassifierTags, Tags
+from sklearn.utils.metaestimators import available_if
 
 from geospclust import fitting, lazy, prediction
 from geospclust.analysis.findings import Findings
-from geospclust.errors import collected_warnings, warn
+from geospclust.errors import InputError, collected_warnings, listing, warn
 from geospclust.inputs import frames
-from geospclust.inputs.response import as_trained
+from geospclust.inputs.response import as_trained, class_labels, finite
 from geospclust.model.settings import EM, Annealed
 from geospclust.options import Options
 from geospclust.result import Result
@@ -81,6 +83,7 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
 
     __metadata_request__fit: ClassVar = _ROUTED | {"graph": True, "boundary": True}
     __metadata_request__predict: ClassVar = _ROUTED
+    __metadata_request__predict_proba: ClassVar = _ROUTED
     __metadata_request__score: ClassVar = _ROUTED
 
     def __init__(
@@ -120,6 +123,13 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         self.device = device
         self.verbose = verbose
 
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        if self.family == "binomial":  # scorers ask only a classifier for probabilities
+            tags.estimator_type, tags.regressor_tags = "classifier", None
+            tags.classifier_tags = ClassifierTags(multi_class=False)
+        return tags
+
     def fit(
         self,
         X: Any,
@@ -137,7 +147,8 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         X : GeoDataFrame, or any table or array
             The covariates.
         y : Series, array or str
-            The response, or its column in ``X``. A Series is matched to ``X`` by index.
+            The response, or its column in ``X``. A Series is matched to ``X`` by index, or by
+            position if ``X`` has none.
         geometry : GeoSeries or array of shape (n, 2), optional
             The locations, if ``X`` has none.
         graph : libpysal Graph or W, optional
@@ -181,6 +192,28 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
             return lazy.predict(predictor, X, geometry, offset, soft, self.missing)
         return prediction.predict(predictor, X, geometry, offset, soft, self.missing).mean
 
+    def _is_binomial(self) -> bool:
+        fitted = getattr(self, "_fitted", None)
+        family = self.family if fitted is None else fitted.result.predictor.response.family
+        if family != "binomial":
+            raise AttributeError("Only a model with family='binomial' has classes.")
+        return True
+
+    @property
+    def classes_(self) -> np.ndarray:
+        """The two values of a yes/no response, sorted as scikit-learn sorts them."""
+        self._is_binomial()
+        return np.sort(class_labels(self._findings.result.predictor.response))
+
+    @available_if(_is_binomial)
+    def predict_proba(self, X: Any, *, geometry: Any = None, offset: Any = None) -> np.ndarray:
+        """The probability of each of ``classes_``, ``(n, 2)``, for ``family="binomial"``."""
+        predictor = self._findings.result.predictor
+        if lazy.is_lazy(X):
+            raise InputError("For a Dask frame use predict, which gives the probability of yes.")
+        yes = prediction.predict(predictor, X, geometry, offset, False, self.missing).mean
+        return np.column_stack([1 - yes, yes])[:, np.argsort(class_labels(predictor.response))]
+
     def predict_interval(
         self, X: Any, *, level: float = 0.9, geometry: Any = None, offset: Any = None
     ) -> np.ndarray:
@@ -204,11 +237,23 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         self, X: Any, y: Any, sample_weight: Any = None, *, geometry: Any = None, offset: Any = None
     ) -> float:
         """R² of the predictions, over the rows that have a response and a location."""
-        series, _ = frames.column(y, frames.split(X, geometry)[0], "y")
-        observed = as_trained(series, self._findings.result.predictor.response)
         predicted = self.predict(X, geometry=geometry, offset=offset)
-        known = np.isfinite(observed + predicted)
-        weight = None if sample_weight is None else np.asarray(sample_weight)[known]
+        frames.check_order(X, y=y, geometry=geometry, offset=offset, sample_weight=sample_weight)
+        table = frames.split(X, geometry)[0]
+        series, _ = frames.column(y, table, "y")
+        observed = as_trained(series, self._findings.result.predictor.response)
+        known, weight = np.isfinite(observed + predicted), None
+        if sample_weight is not None:
+            weight = finite(
+                frames.column(sample_weight, table, "sample_weight")[0], "sample_weight"
+            )
+            odd = known & ~(weight >= 0)
+            if odd.any():
+                raise InputError(
+                    f"sample_weight is missing or negative in rows {listing(table.index[odd])}. "
+                    "Give those rows a weight, or 0 to leave them out."
+                )
+            weight = weight[known]
         return float(r2_score(observed[known], predicted[known], sample_weight=weight))
 
     @property

@@ -14,13 +14,17 @@ from scipy.spatial import KDTree
 
 from geospclust.errors import InputError, counted, listing, report_gaps, warn
 from geospclust.inputs import frames
-from geospclust.inputs.training import read_offset
+from geospclust.inputs.offsets import check_new, read_offset
 from geospclust.result import Predictor
 from geospclust.runtime import one_thread
 from geospclust.spatial import places
 
 _CHUNK = 50_000
 _FAR = 1.5  # in standard deviations of the training places
+_SCORERS = (
+    "A scikit-learn scorer such as scoring='r2' passes only X to predict, even with metadata "
+    "routing: keep {} in X as a column, or leave scoring unset."
+)
 
 
 @dataclass(frozen=True)
@@ -87,7 +91,8 @@ def locate(predictor: Predictor, geometry: gpd.GeoSeries, given: Any, missing: s
 def _as_trained(predictor: Predictor, table: pd.DataFrame, X: Any) -> pd.DataFrame:
     """Name the columns of a bare array, which can only be matched by position."""
     given = predictor.encoder.given
-    if isinstance(X, pd.DataFrame):
+    unnamed = given == [str(position) for position in range(len(given))]
+    if isinstance(X, pd.DataFrame) or (frames.has_names(X) and not unnamed):
         return table
     if table.shape[1] != len(given):
         raise InputError(
@@ -100,15 +105,20 @@ def read_rows(
     predictor: Predictor, X: Any, geometry: Any, offset: Any, missing: str
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Places, raw covariates and offsets of new rows."""
-    table, shapes = frames.split(X, geometry)
+    try:
+        table, shapes = frames.split(X, geometry)
+    except frames.NoGeometryError as error:
+        raise InputError(f"{error} {_SCORERS.format('the geometry')}") from None
+    frames.check_order(X, geometry=geometry, offset=offset)
     if offset is None and predictor.response.offset is not None:
         offset = predictor.response.offset
         if offset not in table.columns:
             raise InputError(
                 "The model was fitted with an offset, so it needs one to predict. Pass offset=, "
-                "or offset=0 for the rate at an exposure of one."
+                "or offset=0 for the rate at an exposure of one. " + _SCORERS.format("the offset")
             )
     offsets, _ = read_offset(offset, table)
+    check_new(offsets, predictor.response.offset_range)
     gaps = np.isnan(offsets)
     if gaps.any():
         warn(f"No usable offset, so no prediction, in rows {listing(table.index[gaps])}.")

@@ -49,52 +49,78 @@ def _columns(
 
 
 def _typical(coding: Numeric | Categorical, values: np.ndarray) -> float:
-    """The median, or the commonest category."""
+    """The median, or the commonest category, or a spike that most rows have."""
     known = values[np.isfinite(values)]
     if not len(known):
         return np.nan
     if isinstance(coding, Categorical):
         return float(stats.mode(known).mode)
-    return float(np.median(known))
+    regular = coding.is_regular(known)
+    if regular.mean() < 0.5:
+        return float(stats.mode(known[~regular]).mode)
+    return float(np.median(known[regular]))
 
 
-def _steps(
-    coding: Numeric | Categorical, everywhere: np.ndarray, values: np.ndarray
-) -> Iterator[tuple[str | None, Any, Any, np.ndarray]]:
-    """For each effect: its contrast's name, from where, to where, and one SD at each row."""
+def _shown(coding: Numeric, value: float) -> str:
+    if coding.is_date:
+        return str(np.datetime64(round(value * 86400), "s").astype("datetime64[D]"))
+    return f"{value:.10g}"
+
+
+def _contrasts(coding: Numeric | Categorical) -> list[tuple[str, float, float]]:
+    """The name and two ends of each jump: to a category, or from the median to a spike."""
     if isinstance(coding, Categorical):
-        for code, level in enumerate(coding.levels[1:], start=1):
-            yield f"{level} vs {coding.levels[0]}", 0.0, float(code), np.full(len(values), np.nan)
-        return
-    values = np.nan_to_num(values, nan=coding.fill)
-    sd, distinct = coding.one_sd(everywhere, values), np.unique(everywhere[np.isfinite(everywhere)])
-    low, high = distinct if len(distinct) == 2 else (values - 1e-4 * sd, values + 1e-4 * sd)
-    yield None, low, high, sd
+        first, *others = coding.levels
+        return [(f"{level} vs {first}", 0, code) for code, level in enumerate(others, start=1)]
+    middle = _shown(coding, coding.fill)
+    return [(f"{_shown(coding, v)} vs {middle}", coding.fill, v) for v in coding.spikes]
+
+
+def _changes(
+    result: Result, members: np.ndarray, j: int
+) -> Iterator[tuple[str | None, np.ndarray, np.ndarray]]:
+    """Each effect of covariate ``j``: its contrast, and the hidden layer's change a unit and SD."""
+    coding, every = result.predictor.encoder.codings[j], result.rows.raw
+
+    def change(raw: np.ndarray, low: Any, high: Any) -> np.ndarray:
+        return (_columns(result, raw, j, high) - _columns(result, raw, j, low)).cpu().numpy()
+
+    if isinstance(coding, Numeric):
+        sloped = members[~np.isin(every[members, j], coding.spikes)]
+        raw = every[_spread_over(sloped if len(sloped) else members)]
+        values = np.where(coding.is_regular(raw[:, j]), raw[:, j], coding.fill)
+        everywhere = every[result.rows.used & coding.is_regular(every[:, j]), j]
+        sd, distinct = coding.one_sd(everywhere, values), np.unique(everywhere)
+        low, high = distinct if len(distinct) == 2 else (values - 1e-4 * sd, values + 1e-4 * sd)
+        slope = change(raw, low, high) / (high - low)
+        yield None, slope.mean(axis=1), (slope * sd).mean(axis=1)
+    contrasts = _contrasts(coding)
+    raw = every[_spread_over(members) if contrasts else []]
+    for name, low, high in contrasts:
+        jump = change(raw, low, high).mean(axis=1)
+        yield name, jump, np.full_like(jump, np.nan)
 
 
 def sensitivities(result: Result, level: float = 0.95) -> pd.DataFrame:
-    """Average derivatives over each region's own rows, and contrasts for categories.
+    """Average derivatives over each region's own rows, and contrasts for categories and spikes.
 
     Both are on the scale of the linear predictor. ``per_unit`` is for one original unit (a
     day, for a date). ``per_sd`` is for one standard deviation over all regions, measured
-    after the logarithm that a strongly skewed covariate is given.
+    after the logarithm that a strongly skewed covariate is given. Rows at a spike take no part
+    in either.
     """
     predictor, z, rows = result.predictor, _z(level), []
     weight, covariance = (
         v.cpu().numpy()
         for v in (predictor.network.posterior.weight, predictor.network.posterior.covariance)
     )
-    everywhere = result.rows.raw[result.rows.used]
     for k in range(predictor.n_regions):
-        raw = result.rows.raw[_spread_over(_members(result, k))]
-        for j, coding in enumerate(predictor.encoder.codings if len(raw) else []):
-            for contrast, low, high, sd in _steps(coding, everywhere[:, j], raw[:, j]):
-                change = (
-                    (_columns(result, raw, j, high) - _columns(result, raw, j, low)).cpu().numpy()
-                )
+        members = _members(result, k)
+        for j, coding in enumerate(predictor.encoder.codings if len(members) else []):
+            for contrast, *changes in _changes(result, members, j):
                 row = [k, coding.name, contrast]
-                for unit in (1, sd):
-                    mean = (change * (unit / (high - low))).mean(axis=1) * predictor.response.scale
+                for change in changes:
+                    mean = change * predictor.response.scale
                     slope, error = weight[k] @ mean, np.sqrt(np.abs(mean @ covariance[k] @ mean))
                     row += [slope, error, slope - z * error, slope + z * error]
                 rows.append(row)
@@ -105,9 +131,9 @@ def sensitivities(result: Result, level: float = 0.95) -> pd.DataFrame:
 
 def _grid(coding: Numeric | Categorical, values: np.ndarray) -> tuple[np.ndarray, Any]:
     """The values that a region really holds, raw and as the user knows them."""
-    grid = np.unique(values[np.isfinite(values)])
+    values = values[coding.is_regular(values)]
+    grid = np.unique(values)
     if isinstance(coding, Categorical):
-        grid = grid[grid >= 0]
         return grid, [coding.levels[int(code)] for code in grid]
     if len(grid) > 12:
         low, high = np.nanquantile(values, [0.01, 0.99])
@@ -119,7 +145,7 @@ def response_curves(result: Result, feature: str, level: float = 0.95) -> pd.Dat
     """The mean along one covariate, from each region's 1st to its 99th percentile.
 
     Other covariates sit at the region's medians, the spatial effect at the region's
-    average, and the offset at zero.
+    average, and the offset at zero. A spike is no part of the curve.
     """
     predictor, z, parts = result.predictor, _z(level), []
     network, response, codings = predictor.network, predictor.response, predictor.encoder.codings

@@ -14,7 +14,9 @@ from sklearn.base import clone
 from geospclust.analysis.blocks import SpatialBlockKFold
 from geospclust.errors import InputError, collected_warnings, suggest, warn
 from geospclust.inputs import frames
-from geospclust.inputs.training import Rows, prepare, read_offset
+from geospclust.inputs.no_data import DECLARED
+from geospclust.inputs.offsets import read_offset
+from geospclust.inputs.training import Rows, prepare
 from geospclust.model.families import FAMILIES, Family
 from geospclust.runtime import resolve_seed
 from geospclust.spatial.projection import Projection
@@ -71,12 +73,18 @@ class Study:
     def places(self, rows: np.ndarray) -> gpd.GeoSeries:
         return self.rows.geometry.iloc[rows].set_axis(rows)
 
+    def _checked(self, values: np.ndarray, rows: np.ndarray) -> pd.Series:
+        """These rows' values, marked so that no stand-in is guessed from a part of the data."""
+        series = pd.Series(values[rows], rows)
+        series.attrs[DECLARED] = True
+        return series
+
     def arguments(self, rows: np.ndarray) -> dict[str, Any]:
         """These rows, as ``fit`` and ``predict`` take them."""
         return {
             "X": self.table.iloc[rows],
             "geometry": self.places(rows),
-            "offset": self.rows.offset[rows],
+            "offset": self._checked(self.rows.offset, rows),
         }
 
     def refit(self, rows: np.ndarray, **changes: Any) -> Any:
@@ -86,7 +94,7 @@ class Study:
         """
         with collected_warnings():
             model = clone(self.model).set_params(**changes)
-            return model.fit(y=self.rows.observed[rows], **self.arguments(rows))
+            return model.fit(y=self._checked(self.rows.observed, rows), **self.arguments(rows))
 
     def splits(self, cv: Any) -> list[Split]:
         """The usable training and test rows of each fold."""
@@ -96,7 +104,7 @@ class Study:
         if hasattr(cv, "split"):
             pairs = list(cv.split(self.rows.geometry.to_frame(), self.rows.observed))
         else:
-            fold = frames.column(cv, pd.DataFrame(index=self.rows.geometry.index), "cv")[0]
+            fold = frames.column(cv, self.table[[]].set_axis(self.rows.geometry.index), "cv")[0]
             codes, names = pd.factorize(fold, sort=True)
             pairs = [
                 (np.flatnonzero(codes != k), np.flatnonzero(codes == k)) for k in range(len(names))

@@ -7,23 +7,42 @@ Effects are worked out between the two, so they come in the user's own units.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 from scipy.stats import skew
 
-from geospclust.errors import InputError, counted, listing, report_gaps, suggest, warn
-from geospclust.inputs import limits, text
+from geospclust.errors import (
+    InputError,
+    collected_warnings,
+    counted,
+    listing,
+    report_gaps,
+    suggest,
+    warn,
+)
+from geospclust.inputs import detection, limits, no_data, spellings, text
+from geospclust.inputs.spikes import find_spikes
 
 _SKEWED = 1.0
 _FLAGGED_GAPS = 5  # from this many gaps on, "is missing" becomes a column of its own
+_MANY_NUMBERS = 10  # text with more distinct numbers than this may be a measure, not codes
 _DUMMY_SCALE = 0.4  # fixed, so that a rare category is not blown up by its tiny variance
 
 
 @dataclass(frozen=True)
 class Numeric:
-    """A number or a date: fenced in, straightened if skewed, then standardised."""
+    """A number or a date: fenced in, straightened if skewed, then standardised.
+
+    Attributes
+    ----------
+    spikes : list of float
+        Values far from the rest. Each has a column that marks it, and all else is learned from
+        the rows that have none of them.
+    extremes : list of float
+        The least and greatest of those other rows, by which a new stand-in is known.
+    """
 
     name: str
     is_date: bool
@@ -36,15 +55,19 @@ class Numeric:
     bend: float = 0.0  # the c of log(1 + c z); 0 leaves the shape alone
     centre: float = 0.0
     scale: float = 1.0
+    spikes: list[float] = field(default_factory=list)
+    extremes: list[float] = field(default_factory=list)
 
     @classmethod
-    def learn(cls, name: str, values: np.ndarray, is_date: bool) -> Numeric:
+    def learn(cls, name: str, values: np.ndarray, is_date: bool, stand_ins: np.ndarray) -> Numeric:
         known = values[np.isfinite(values)]
+        flag = len(values) - len(known) >= _FLAGGED_GAPS
+        spikes = find_spikes(known, stand_ins)
+        known = known[~np.isin(known, spikes)]
         low, fill, high = np.quantile(known, [0.005, 0.5, 0.995], method="nearest").tolist()
         if low == high:
             low, high = float(known.min()), float(known.max())
         span = high - low
-        flag = len(values) - len(known) >= _FLAGGED_GAPS
         coding = cls(name, is_date, fill, flag, low - span / 4, high + span / 4, low, span)
         sample = np.sort(known)[:: len(known) // 20_000 + 1]
         distinct, lean = len(np.unique(sample)), skew(coding._shape(sample))
@@ -56,11 +79,21 @@ class Numeric:
             coding = options[int(np.argmax(leans < max(leans.min() + 0.1, 0.2)))]
         shaped = coding._shape(known)
         scale = _DUMMY_SCALE if distinct <= 2 else max(float(shaped.std()), 0.1 * np.ptp(shaped))
-        return replace(coding, centre=float(shaped.mean()), scale=float(scale))
+        return replace(
+            coding,
+            centre=float(shaped.mean()),
+            scale=float(scale),
+            spikes=spikes,
+            extremes=[float(known.min()), float(known.max())],
+        )
 
     @property
     def width(self) -> int:
-        return 1 + self.flag_gaps
+        return 1 + self.flag_gaps + len(self.spikes)
+
+    def is_regular(self, raw: np.ndarray) -> np.ndarray:
+        """Which values are neither gaps nor spikes."""
+        return np.isfinite(raw) & ~np.isin(raw, self.spikes)
 
     def _shape(self, values: np.ndarray) -> np.ndarray:
         position = (values.clip(self.low, self.high) - self.origin) / self.unit
@@ -72,15 +105,22 @@ class Numeric:
         return sd * np.exp(self._shape(at)) / self.bend if self.bend else sd
 
     def read(self, column: pd.Series) -> np.ndarray:
-        values = (
-            _days(column, self.name) if self.is_date else text.require_numbers(column, self.name)
-        )
-        return np.where(np.isfinite(values), values, np.nan)
+        if self.is_date:
+            return _days(column, self.name)
+        values = no_data.real(detection.measurements(column, self.name))
+        if not self.extremes:
+            return values
+        seen = np.linspace(self.extremes, self.fill, 6).ravel()
+        spiked = np.isin(values, self.spikes)
+        rest = no_data.without_stand_ins(column, np.where(spiked, np.nan, values), self.name, seen)
+        return np.where(spiked, values, rest)
 
     def encode(self, raw: np.ndarray) -> np.ndarray:
-        gap = np.isnan(raw)
-        value = (self._shape(np.where(gap, self.fill, raw)) - self.centre) / self.scale
-        return np.column_stack([value, gap / _DUMMY_SCALE][: self.width])
+        shaped = self._shape(np.where(self.is_regular(raw), raw, self.fill))
+        marks = [np.isnan(raw)] * self.flag_gaps + [raw == spike for spike in self.spikes]
+        return np.column_stack(
+            [(shaped - self.centre) / self.scale, *(mark / _DUMMY_SCALE for mark in marks)]
+        )
 
 
 @dataclass(frozen=True)
@@ -93,24 +133,32 @@ class Categorical:
 
     @classmethod
     def learn(cls, name: str, column: pd.Series) -> Categorical:
-        labels = _labels(column)
-        counts = labels.value_counts().sort_index().sort_values(ascending=False, kind="stable")
+        counts = spellings.count_levels(name, column)
         return cls(name, counts.index.tolist(), (counts / counts.sum()).tolist())
 
     @property
     def width(self) -> int:
         return len(self.levels) if len(self.levels) > 2 else 1
 
+    def is_regular(self, raw: np.ndarray) -> np.ndarray:
+        """Which values are known levels."""
+        return raw >= 0
+
+    def _respelt(self, labels: pd.Series) -> np.ndarray:
+        """The codes of labels that are no level as they stand: "BRICK" for "Brick"."""
+        codes = np.full(len(labels), -1.0)
+        for form in (spellings.loose, spellings.plain):  # the closer match has the last word
+            known = {form(level): i for i, level in reversed(list(enumerate(self.levels)))}
+            found = labels.map({label: known.get(form(label), -1) for label in labels.unique()})
+            codes = np.where(found >= 0, found, codes)
+        return codes
+
     def read(self, column: pd.Series) -> np.ndarray:
-        labels = _labels(column)
+        labels = spellings.labels(column)
         codes = pd.Index(self.levels).get_indexer(labels).astype(float)
         unknown = (codes < 0) & labels.notna().to_numpy()
         if unknown.any():
-            # Another file may spell a level otherwise: "Brick" as "BRICK", "02134" as 2134.
-            loose = {
-                _loosely(level): float(i) for i, level in reversed(list(enumerate(self.levels)))
-            }
-            codes[unknown] = labels[unknown].map(lambda v: loose.get(_loosely(v), -1.0))
+            codes[unknown] = self._respelt(labels[unknown])
             unseen = labels[unknown & (codes < 0)]
             if len(unseen):
                 warn(
@@ -123,25 +171,6 @@ class Categorical:
     def encode(self, raw: np.ndarray) -> np.ndarray:
         dummies = (raw[:, None] == np.arange(self.width)) - np.array(self.shares[: self.width])
         return dummies * (raw >= 0)[:, None] / _DUMMY_SCALE
-
-
-def _loosely(label: str) -> str:
-    label = label.casefold()
-    return str(text.TRUTH.get(label, {"1": True, "0": False}.get(label, label.lstrip("0"))))
-
-
-def _labels(column: pd.Series) -> pd.Series:
-    """Category values as text, so that 7, 7.0 and " 7" are one level."""
-    try:
-        codes, values = pd.factorize(column)
-    except TypeError:
-        raise InputError(
-            f"Column {column.name!r} holds lists or other compound values. Leave it out, or "
-            "split it into columns of single values."
-        ) from None
-    names = [str(int(v)) if isinstance(v, float) and v.is_integer() else str(v) for v in values]
-    clean = text.without_gaps(text.trimmed(pd.Series([*names, None], dtype=object)), words=True)
-    return clean.iloc[codes].set_axis(column.index)
 
 
 def _days(column: pd.Series, name: str) -> np.ndarray:
@@ -168,27 +197,54 @@ def _interpreted(name: str, column: pd.Series) -> pd.Series:
         return pd.to_numeric(column).astype(float)
     values = text.without_gaps(text.trimmed(column))
     present = values.dropna()
+    if detection.has_limits(present):
+        with collected_warnings():  # they are reported when the column is read
+            return pd.Series(detection.measurements(column, name), column.index)
     few = present.nunique() <= max(min(len(present) // 10, 100), 2)
     if text.is_code(values) or (few and present.str.fullmatch(r"\d+").all()):
         return column
     parsed = text.to_numbers(values, name, text.point_unless_commas(values))
     if parsed is None:
         parsed = text.to_dates(values, name)
-    if parsed is None and not few and max(text.numeric(present, m).mean() for m in ".,") > 0.8:
+    if parsed is not None:
+        return parsed
+    if not few and max(text.numeric(present, m).mean() for m in ".,") > 0.8:
         text.require_numbers(column, name)
-    return column if parsed is None else parsed
+    distinct = present.drop_duplicates()
+    words = min((distinct[~text.numeric(distinct, mark)] for mark in ".,"), key=len)
+    if len(distinct) - len(words) > max(_MANY_NUMBERS, 4 * len(words)):
+        warn(
+            f"{name!r} holds numbers and also {listing(words)}, so each of its values is taken as "
+            "a category. If it is a measure, replace those words with numbers or leave them empty."
+        )
+    return column
+
+
+def _stand_ins(name: str, values: np.ndarray, index: pd.Index, declared: bool) -> np.ndarray:
+    found = no_data.stand_ins(values, name)
+    if found.any() and not declared:
+        warn(
+            f"{no_data.described(name, values, found, index)} Those rows get a level of their "
+            "own, and the slope comes from the others. Replace it with NaN if it is no value."
+        )
+    return values[found]
 
 
 def _learn(name: str, column: pd.Series) -> Numeric | Categorical | None:
     """The coding of one covariate, or None if it never varies."""
+    declared = bool(column.attrs.get(no_data.DECLARED))
     if text.is_text(column):
         column = _interpreted(name, column)
     is_date = column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype)
     if is_date or column.dtype.kind in "iufc":
-        values = _days(column, name) if is_date else text.require_numbers(column, name)
+        values = no_data.real(
+            _days(column, name) if is_date else text.require_numbers(column, name)
+        )
         known = values[np.isfinite(values)]
-        varies = len(known) and known.max() - known.min() > 1e-13 * np.abs(known).max()
-        return Numeric.learn(name, values, is_date) if varies else None
+        if not len(known) or known.max() - known.min() <= 1e-13 * np.abs(known).max():
+            return None
+        stand_ins = known[:0] if is_date else _stand_ins(name, values, column.index, declared)
+        return Numeric.learn(name, values, is_date, stand_ins)
     coding = Categorical.learn(name, column)
     if len(coding.levels) > max(20, len(column) // 2):
         raise InputError(

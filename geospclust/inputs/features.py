@@ -8,12 +8,14 @@ from collections.abc import Sequence
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+from pyproj import Transformer
 
 from geospclust.errors import InputError
-from geospclust.inputs import text
+from geospclust.inputs import detection, no_data, text
 from geospclust.inputs.coordinates import is_coordinate_name, is_degrees_name
 from geospclust.inputs.encoding import find_column
 from geospclust.spatial import places
+from geospclust.spatial.projection import on_earth
 
 _ID_WORDS = {
     "id",
@@ -25,7 +27,6 @@ _ID_WORDS = {
     "guid",
     "objectid",
     "geoid",
-    "index",
     "key",
     "pin",
     "pid",
@@ -33,11 +34,24 @@ _ID_WORDS = {
 }
 _ID_WORDS |= {"fips", "fipsno", "unnamed", "rownames", "rowid", "areakey", "idnum"}
 _CODE_WORDS = {"zip", "zipcode", "postcode", "postal", "plz", "tract"}
+# Beside a code's name these say which code it is; any other word names something measured there.
+_QUALIFIERS = {"code", "cd", "ce", "no", "nr", "num", "number", "name", "label", "area", "plus"}
+_QUALIFIERS |= {"left", "right", "x", "y", "home", "work", "origin", "dest", "from", "to", "new"}
+_MEASURE_WORDS = {"by", "per", "in", "mean", "median", "avg", "pct", "rate", "share", "density"}
+_MEASURE_WORDS |= {"income", "pop", "population", "price", "count", "total"}
+_AXIS_WORDS = {"lat", "latitude", "lon", "long", "lng", "longitude", "easting", "northing"}
+_AXIS_WORDS |= {"intptlat", "intptlon", "intptlong"}
 _MOST_LEVELS = 100
 
 
-def _words(name: str) -> set[str]:
-    return set(re.findall("[a-z]+", re.sub("([a-z])([A-Z])", r"\1 \2", name).lower()))
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\W\d_]+", re.sub("([a-z])([A-Z])", r"\1 \2", name).lower())
+
+
+def _names_an_area(words: list[str]) -> bool:
+    """Whether a name is that of a code, as ``home_zip`` is and ``zip_income`` is not."""
+    heads = [word for word in words if word not in _QUALIFIERS]
+    return bool(heads) and heads[-1] in _CODE_WORDS and not _MEASURE_WORDS & set(words)
 
 
 def _follows_location(values: np.ndarray, xy: np.ndarray, slack: float) -> bool:
@@ -50,7 +64,41 @@ def _follows_location(values: np.ndarray, xy: np.ndarray, slack: float) -> bool:
     return bool((values - plane @ np.linalg.lstsq(plane, values)[0]).var() < slack * values.var())
 
 
-def _objection(name: str, column: pd.Series, xy: np.ndarray) -> str | None:
+def _as_numbers(column: pd.Series) -> np.ndarray | None:
+    """The values of a column of numbers, even if they are stored as text or as decimals."""
+    if text.is_text(column):
+        cells = text.without_gaps(text.trimmed(column))
+        marks = text.decimal_marks(cells)
+        column = text.to_numbers(cells, column.name, marks[0]) if marks else None
+    if column is None or column.dtype.kind not in "iuf":
+        return None
+    return no_data.real(column.to_numpy(float, na_value=np.nan))
+
+
+def _is_identifier(words: list[str], present: pd.Series, distinct: int) -> bool:
+    whole = present.dtype.kind != "f" or bool((present % 1 == 0).all())
+    # An index may be one of prices or of deprivation.
+    row_index = "index" in words and (
+        set(words) <= {"index", *_QUALIFIERS} or distinct == len(present)
+    )
+    if whole and (row_index or _ID_WORDS & set(words)):
+        return True
+    serial = whole and present.dtype.kind in "iuf" and 20 < len(present) == distinct
+    return serial and (np.ptp(present) < 1.1 * distinct or present.is_monotonic_increasing)
+
+
+def _is_free_text(name: str, column: pd.Series) -> bool:
+    values = text.without_gaps(text.trimmed(column))
+    present = values.dropna()
+    nearly_numeric = max(text.numeric(present, mark).mean() for mark in ".,") > 0.8
+    return text.is_code(values) or not (
+        nearly_numeric
+        or detection.has_limits(present)
+        or text.to_dates(values, name, True) is not None
+    )
+
+
+def _objection(name: str, column: pd.Series, maps: list[np.ndarray]) -> str | None:
     present = column.dropna()
     if present.dtype == object:
         present = present.astype(str)
@@ -59,29 +107,28 @@ def _objection(name: str, column: pd.Series, xy: np.ndarray) -> str | None:
         return "constant"
     if is_degrees_name(name):
         return "coordinates"
-    if words & _CODE_WORDS:
+    if _names_an_area(words):
         return "area code"
-    if words & _ID_WORDS and (column.dtype.kind != "f" or (present % 1 == 0).all()):
+    if _is_identifier(words, present, distinct):
         return "identifier"
-    if column.dtype.kind in "iuf":
-        # A column called x may be a covariate; a coordinate may be called anything.
-        slack = 0.2 if is_coordinate_name(name) else 1e-3
-        serial = len(present) > 20 and distinct == len(present) and (present % 1 == 0).all()
-        if serial and (np.ptp(present) < 1.1 * distinct or present.is_monotonic_increasing):
-            return "identifier"
-        return (
-            "coordinates"
-            if _follows_location(column.to_numpy(float, na_value=np.nan), xy, slack)
-            else None
-        )
-    if text.is_text(column) and distinct > min(_MOST_LEVELS, max(len(present) // 4, 2)):
-        values = text.without_gaps(text.trimmed(column))
-        nearly_numeric = max(text.numeric(values.dropna(), mark).mean() for mark in ".,") > 0.8
-        if text.is_code(values) or not (
-            nearly_numeric or text.to_dates(values, name, True) is not None
-        ):
-            return "identifier or free text"
+    # A column called x may be a covariate; a coordinate may be called anything.
+    slack = 0.2 if is_coordinate_name(name) or _AXIS_WORDS & set(words) else 1e-3
+    values = _as_numbers(column)
+    if values is not None and any(_follows_location(values, xy, slack) for xy in maps):
+        return "coordinates"
+    many = distinct > min(_MOST_LEVELS, max(len(present) // 4, 2))
+    if text.is_text(column) and many and _is_free_text(name, column):
+        return "identifier or free text"
     return None
+
+
+def _maps(geometry: gpd.GeoSeries) -> list[np.ndarray]:
+    """The rows' places as they were given and, if those are projected, in degrees too."""
+    xy, crs = places.anchors(places.cleaned(geometry)), geometry.crs
+    if not (on_earth(crs) and crs.is_projected):
+        return [xy]
+    degrees = Transformer.from_crs(crs, crs.geodetic_crs, always_xy=True).transform(*xy.T)
+    return [xy, no_data.real(np.column_stack(degrees))]
 
 
 def choose_features(
@@ -102,9 +149,9 @@ def choose_features(
                 f"{name!r} is the response or the offset, so it cannot be a covariate too."
             )
         return chosen, {}
-    xy = places.anchors(places.cleaned(geometry))
+    maps = _maps(geometry)
     reasons = {
-        name: _objection(name, table[name], xy) for name in table.columns if name not in taken
+        name: _objection(name, table[name], maps) for name in table.columns if name not in taken
     }
     return [n for n, r in reasons.items() if r is None], {n: r for n, r in reasons.items() if r}
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from itertools import combinations
 from typing import Any
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import shapely
 from pyproj import CRS
 from scipy import sparse
@@ -17,6 +19,67 @@ from geospclust.spatial import places
 from geospclust.spatial.projection import on_earth
 
 _LABELLED = (pd.Series, pd.DataFrame)
+_NO_INDEX = "geospclust_no_index"  # the key in a table's ``attrs`` which says that X had none
+
+
+class NoGeometryError(InputError):
+    """There are covariates, but no locations."""
+
+
+def has_names(X: Any) -> bool:
+    """Whether X is a frame, of pandas, polars or Arrow, and not a bare array."""
+    return isinstance(X, pd.DataFrame) or (hasattr(X, "to_pandas") and hasattr(X, "schema"))
+
+
+def _is_positional(index: pd.Index) -> bool:
+    return index.equals(pd.RangeIndex(len(index)))
+
+
+def _native(values: pd.Series) -> pd.Series:
+    """An Arrow-backed or sparse column in the types of numpy, which all later steps expect."""
+    if isinstance(values.dtype, pd.SparseDtype):
+        return values.sparse.to_dense()
+    if not isinstance(values.dtype, pd.ArrowDtype):
+        return values
+    native = pa.array(values.array).to_pandas(date_as_object=False).set_axis(values.index)
+    native.name, native.attrs = values.name, values.attrs
+    return native
+
+
+def _as_table(X: Any) -> pd.DataFrame:
+    if sparse.issparse(X):
+        X = X.toarray()
+    if isinstance(X, _LABELLED):
+        table = pd.DataFrame(X).copy(deep=False)
+    elif has_names(X):
+        table = X.to_pandas().reset_index(drop=True)
+    elif np.ndim(X) == 2:
+        table = pd.DataFrame(X)
+    else:
+        raise InputError(
+            "X must be a table: a GeoDataFrame, a pandas, polars or Arrow frame, or a 2-D array."
+        )
+    for position, dtype in enumerate(table.dtypes):
+        if isinstance(dtype, pd.ArrowDtype | pd.SparseDtype):
+            table.isetitem(position, _native(table.iloc[:, position]).array)
+    labelled = isinstance(X, _LABELLED)
+    table.attrs = (X.attrs if labelled else {}) | {_NO_INDEX: not labelled}
+    return table
+
+
+def check_order(X: Any, **arguments: Any) -> None:
+    """Warn if X has no index, and those of the other arguments disagree on the order of rows."""
+    if isinstance(X, _LABELLED):
+        return
+    indexes = {role: v.index for role, v in arguments.items() if isinstance(v, _LABELLED)}
+    for (one, a), (other, b) in combinations(indexes.items(), 2):
+        if len(a) == len(b) and not a.equals(b) and a.is_unique and a.isin(b).all():
+            warn(
+                f"{one} and {other} have the same labels in different orders, and X has no index "
+                "to say which order its rows are in, so they may be paired wrongly. Pass X as a "
+                "DataFrame with that index, or pass arrays that are all in the order of X."
+            )
+            return
 
 
 def aligned(values: Any, index: pd.Index, role: str) -> Any:
@@ -58,15 +121,11 @@ def as_geometry(where: Any) -> gpd.GeoSeries:
 
 def split(X: Any, geometry: Any) -> tuple[pd.DataFrame, gpd.GeoSeries]:
     """The table without any geometry, and the geometry, on one index."""
-    if sparse.issparse(X):
-        X = X.toarray()
-    if not isinstance(X, _LABELLED) and np.ndim(X) != 2:
-        raise InputError("X must be a table: a GeoDataFrame, a DataFrame or a 2-D array.")
-    table = pd.DataFrame(X)
+    table = _as_table(X)
     shapes = [name for name, dtype in table.dtypes.items() if dtype.name == "geometry"]
     if geometry is None:
         if not isinstance(X, gpd.GeoDataFrame) and len(shapes) != 1:
-            raise InputError(
+            raise NoGeometryError(
                 "X has no geometry. Pass a GeoDataFrame (keep its geometry column when you select "
                 "covariates), or give the locations as geometry=."
             )
@@ -86,20 +145,37 @@ def split(X: Any, geometry: Any) -> tuple[pd.DataFrame, gpd.GeoSeries]:
     return table, located
 
 
+def _as_series(values: Any, role: str) -> pd.Series:
+    if hasattr(values, "to_pandas"):
+        values = values.to_pandas()
+    if isinstance(values, pd.Series):
+        return values
+    values = values if np.ma.isMaskedArray(values) else np.asarray(values)
+    values = values.reshape(-1) if values.shape[1:] == (1,) else values
+    if values.ndim != 1:
+        raise InputError(f"{role} must be one value a row, or the name of a column of X.")
+    return pd.Series(values)
+
+
 def column(values: Any, table: pd.DataFrame, role: str) -> tuple[pd.Series, pd.DataFrame]:
-    """A per-row argument as a Series, and the table without it if it named a column."""
+    """A per-row argument as a Series, and the table without it if it named a column.
+
+    A Series is matched by label. If X had no index it is matched by position, unless both it and
+    the geometry carry labels of their own.
+    """
     if isinstance(values, str):
         name = find_column(table, values, role)
         return table[name], table.drop(columns=[name])
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
-    if not isinstance(values, pd.Series):
-        values = np.asarray(values)
-        values = values[:, 0] if values.shape[1:] == (1,) else values
-        if values.ndim != 1:
-            raise InputError(f"{role} must be one value a row, or the name of a column of X.")
-    values = aligned(values, table.index, role)
-    return values if isinstance(values, pd.Series) else pd.Series(values, table.index), table
+    by_position = not isinstance(values, pd.Series) or (
+        table.attrs.get(_NO_INDEX) and (_is_positional(table.index) or _is_positional(values.index))
+    )
+    series = _native(_as_series(values, role))
+    if not by_position:
+        return aligned(series, table.index, role), table
+    aligned(series.array, table.index, role)
+    return series.set_axis(table.index), table
 
 
 def in_crs(geometry: gpd.GeoSeries, crs: CRS | None, role: str, given: Any) -> gpd.GeoSeries:

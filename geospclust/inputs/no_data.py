@@ -16,21 +16,22 @@ from geospclust.inputs import text
 
 Table = TypeVar("Table", bound=pd.DataFrame)
 
+# The key in a table's ``attrs`` which says that its no-data values are known, so that fitting and
+# predicting guess no more of them.
+DECLARED = "geospclust_no_data_declared"
 FLOAT_LIMIT = 3.4e38  # where single precision ends; no measurement comes near it
-_NINES = [10.0**digits - 1 for digits in range(3, 11)]
+_NINES = 10.0 ** np.arange(3, 11) - 1
 _NEGATIVE = [
-    *(-nines for nines in _NINES),
     *(-99, -99.9, -99.99, -999.25, -999.9, -999.99, -999.999, -9999.9, -9999.99, -99999.9),
     *(-7777, -8888, -9998, -32767, -32768, 1 - 2**31, -(2**31), -(2**63), -1e20, -1e30, -1e38),
     *(-111_111_111 * digit for digit in (2, 3, 5, 6, 8)),  # the US census
 ]
 _POSITIVE = [
     *(999.9, 999.99, 9999.9, 9999.99, 99999.9, 32767, 65535, 2**31 - 1, 2**32 - 1, 2**63),
-    *(1e20, 1e30, 1e38, 9.96921e36, 1.70141e38),  # climate models, netCDF and Surfer
+    *(1e20, 1e38, 9.96921e36, 1.70141e38),  # climate models, netCDF and Surfer
 ]
-_WELL_KNOWN = np.unique(
-    np.r_[_NINES, _NEGATIVE, _POSITIVE, np.array(_NEGATIVE + _POSITIVE, dtype=np.float32)]
-)
+_SINGLE = np.array(_NEGATIVE + _POSITIVE, dtype=np.float32)
+_WELL_KNOWN = np.unique(np.r_[_NINES, -_NINES, _NEGATIVE, _POSITIVE, _SINGLE])
 # A stand-in is this many times as large as any other value of its sign. Less would catch more
 # of them, and begin to take the real extremes of a column.
 _FAR = 3
@@ -44,7 +45,7 @@ def real(values: np.ndarray) -> np.ndarray:
     return np.where(np.abs(values) < FLOAT_LIMIT, values, np.nan)
 
 
-def well_known(values: np.ndarray) -> np.ndarray:
+def _well_known(values: np.ndarray) -> np.ndarray:
     """Which values are used as stand-ins somewhere, whether or not they are here."""
     nearest = np.searchsorted(_WELL_KNOWN, values).clip(max=len(_WELL_KNOWN) - 1)
     return _WELL_KNOWN[nearest] == values
@@ -71,15 +72,32 @@ def _is_far(value: float, others: np.ndarray, name: object) -> bool:
     return bool(reach / top > top / middle)
 
 
-def stand_ins(values: np.ndarray, name: object) -> np.ndarray:
-    """Which of a column's values are well-known stand-ins that lie far outside the rest."""
-    found = well_known(values)
+def stand_ins(values: np.ndarray, name: object, seen: np.ndarray | None = None) -> np.ndarray:
+    """Which of a column's values are well-known stand-ins that lie far outside the rest.
+
+    ``seen`` is a sample of real values to take as the rest, in place of the column's own.
+    """
+    found = _well_known(values)
     suspects = np.unique(values[found])
     known = np.abs(values) < FLOAT_LIMIT
     for value in suspects[np.argsort(np.abs(suspects))]:
-        if not _is_far(value, values[known & ~found], name):
+        if not _is_far(value, values[known & ~found] if seen is None else seen, name):
             found &= values != value
     return found
+
+
+def without_stand_ins(
+    column: pd.Series, values: np.ndarray, name: object, seen: np.ndarray | None = None
+) -> np.ndarray:
+    """The ``values`` of a column with NaN for its stand-ins, which a warning names."""
+    found = stand_ins(values, name, seen)
+    if not found.any() or column.attrs.get(DECLARED):
+        return values
+    warn(
+        f"{described(name, values, found, column.index)} It is taken as missing. If it is real, "
+        "read the file with no_data=[] (--no-data none), or change the column's units."
+    )
+    return np.where(found, np.nan, values)
 
 
 def described(name: object, values: np.ndarray, found: np.ndarray, index: pd.Index) -> str:
@@ -94,7 +112,7 @@ def described(name: object, values: np.ndarray, found: np.ndarray, index: pd.Ind
 def _declared(no_data: Any) -> tuple[list[Any], list[str]]:
     """The user's values as numbers, where they are numbers, and as text."""
     several = isinstance(no_data, Iterable) and not isinstance(no_data, str | bytes | dict)
-    values = list(no_data) if several and getattr(no_data, "ndim", 1) else [no_data]
+    values = list(no_data) if several and getattr(no_data, "ndim", None) != 0 else [no_data]
     if any(isinstance(v, bool) or not isinstance(v, Real | str) for v in values):
         raise InputError(
             f"no_data must be a number, a text or a list of them, such as -9999 or [-9999, 'ND'], "
@@ -174,12 +192,14 @@ def blank_no_data(table: Table, no_data: Any) -> Table:
         their column are blanked, with a warning.
     """
     declared = None if no_data is None else _declared(no_data)
+    result = table.copy(deep=False)
+    result.attrs.pop(DECLARED, None)
+    if declared is not None:
+        result.attrs[DECLARED] = True
     if not len(table) or declared == ([], []):
-        return table
-    result = table
+        return result
     for position, (_, column) in enumerate(table.items()):
         found = _guessed(column) if declared is None else _matches(column, *declared)
         if found.any():
-            result = table.copy(deep=False) if result is table else result
             result.isetitem(position, _blanked(column, np.asarray(found)).array)
     return result

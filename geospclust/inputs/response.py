@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from geospclust.errors import InputError, counted, listing
-from geospclust.inputs import text
+from geospclust.inputs import no_data, text
 
 _POSITIVE = ("true", "yes", "y", "t", "present", "presence", "positive", "case", "success")
 
@@ -25,6 +26,10 @@ class Response:
         None if there is no offset; else the column it came from, or ``""``.
     centre, scale : float
         The model sees ``(y - centre) / scale``.
+    labels : list
+        The two ``classes`` as the user's data has them: text, numbers or booleans.
+    offset_range : list of float
+        The least and greatest offset in training, where the offset is a logarithm.
     """
 
     name: str
@@ -33,12 +38,14 @@ class Response:
     offset: str | None = None
     centre: float = 0.0
     scale: float = 1.0
+    labels: list[Any] = field(default_factory=list)
+    offset_range: list[float] = field(default_factory=list)
 
 
 def finite(column: pd.Series, name: str) -> np.ndarray:
-    """Numbers, with NaN for gaps and infinities."""
-    values = text.require_numbers(column, name)
-    return np.where(np.isfinite(values), values, np.nan)
+    """Numbers, with NaN for gaps, infinities and stand-ins for no data."""
+    values = no_data.real(text.require_numbers(column, name))
+    return no_data.without_stand_ins(column, values, name)
 
 
 def _two_valued(column: pd.Series, name: str) -> tuple[np.ndarray, list[str]]:
@@ -64,7 +71,9 @@ def read_response(column: pd.Series, family: str) -> tuple[np.ndarray, Response]
     name = "y" if column.name is None else str(column.name)
     if family == "binomial":
         values, classes = _two_valued(column, name)
-        return values, Response(name, family, classes)
+        given = [column.iloc[[int(np.argmax(values == k))]].item() for k in range(len(classes))]
+        labels = [v if isinstance(v, bool | int | float | str) else str(v) for v in given]
+        return values, Response(name, family, classes, labels=labels)
     if (
         text.is_text(column)
         and column.nunique() == 2
@@ -95,6 +104,13 @@ def logarithm(column: pd.Series, flag: str) -> pd.Series:
             f"or leave them empty, or drop {flag}."
         )
     return pd.Series(np.log(values), column.index, name=f"log({column.name})")
+
+
+def class_labels(response: Response) -> np.ndarray:
+    """The values that count as 0 and as 1, in the type that they were given in."""
+    if response.labels:
+        return np.array(response.labels)
+    return np.array([0, 1] if response.classes == ["0", "1"] else response.classes)
 
 
 def as_trained(column: pd.Series, response: Response) -> np.ndarray:

@@ -11,9 +11,10 @@ import pandas as pd
 import shapely
 
 from geospclust.errors import InputError, counted, listing, report_gaps, warn
-from geospclust.inputs import frames, limits
+from geospclust.inputs import frames, limits, offsets
+from geospclust.inputs.collinearity import check_collinearity
 from geospclust.inputs.encoding import Encoder
-from geospclust.inputs.response import Response, finite, read_response
+from geospclust.inputs.response import Response, read_response
 from geospclust.spatial.territory import Ground
 
 
@@ -34,14 +35,6 @@ class Rows:
     observed: np.ndarray
     offset: np.ndarray
     used: np.ndarray
-
-
-def read_offset(offset: Any, table: pd.DataFrame) -> tuple[np.ndarray, pd.DataFrame]:
-    """The offset of every row, and the table without it. One number stands for all rows."""
-    if offset is None or isinstance(offset, int | float):
-        return np.full(len(table), float(offset or 0)), table
-    values, table = frames.column(offset, table, "offset")
-    return finite(values, "offset"), table
 
 
 def _usable(lacks: dict[str, np.ndarray], index: pd.Index, missing: str) -> np.ndarray:
@@ -72,6 +65,7 @@ def prepare(
     limits.check_rows(len(table))
     if y is None:
         raise InputError("y is required: a Series, an array, or the name of a column of X.")
+    frames.check_order(X, y=y, geometry=geometry, offset=offset)
     series, table = frames.column(y, table, "y")
     if series.name in table.columns and table[series.name].equals(series):
         raise InputError(
@@ -79,7 +73,7 @@ def prepare(
             f"its name: fit(X, {series.name!r})."
         )
     observed, response = read_response(series, family)
-    offsets, table = read_offset(offset, table)
+    known_term, table = offsets.read_offset(offset, table)
     if offset is not None:
         response = replace(response, offset=offset if isinstance(offset, str) else "")
     if shapes.crs is None and (geometry is None or isinstance(geometry, gpd.GeoSeries)):
@@ -90,7 +84,7 @@ def prepare(
     ground = Ground(shapes, frames.study_boundary(boundary, shapes.crs))
     lacks = {
         "response": np.isnan(observed),
-        "offset": np.isnan(offsets),
+        "offset": np.isnan(known_term),
         "location": ~ground.located,
     }
     used = _usable(lacks, table.index, missing)
@@ -101,10 +95,10 @@ def prepare(
         )
     if boundary is not None:
         _check_boundary(ground, table.index)
+    if offset is not None:
+        reach = offsets.check_training(known_term[used], observed[used], family)
+        response = replace(response, offset_range=reach)
     encoder = Encoder.learn(table if used.all() else table[used])
-    return (
-        Rows(shapes.copy(), encoder.read(table, missing), observed, offsets, used),
-        ground,
-        encoder,
-        response,
-    )
+    raw = encoder.read(table, missing)
+    check_collinearity(encoder, raw, used)
+    return (Rows(shapes.copy(), raw, observed, known_term, used), ground, encoder, response)

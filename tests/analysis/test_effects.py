@@ -33,6 +33,36 @@ def test_slopes_come_in_original_units_and_per_sd():
     assert table.loc[(0, "kind"), "per_unit"] == pytest.approx(0.7, abs=0.1)
 
 
+def test_every_level_of_a_category_gets_its_whole_contrast(rows):
+    kind = np.resize(["w", "w", "x", "y", "z"], 300)
+    rows["y"] = rows["b"] + rows["a"] / 10 + 2 * (kind != "w")
+    table = fit(rows.assign(kind=kind).drop(columns="a"), 1).sensitivities()
+    assert table["contrast"].dropna().tolist() == ["x vs w", "y vs w", "z vs w"]
+    np.testing.assert_allclose(table.query("feature == 'kind'")["per_unit"], 2, atol=0.1)
+
+
+@pytest.mark.parametrize("dated", [False, True], ids=["year", "date"])
+def test_a_spike_has_a_contrast_and_no_part_in_the_slope_or_the_curve(dated):
+    rows, rng = halves(1000)[0], np.random.default_rng(200)
+    year, never = rng.integers(1950, 2016, 1000), rng.random(1000) < 0.9
+    rows["y"] += np.where(never, -1, 0.02 * (year - 1980))
+    rows["done"] = np.where(never, 0, year)
+    if dated:
+        rows["done"] = pd.to_datetime(pd.Series(np.where(never, 1753, year)).astype(str))
+    model = fit(rows)
+    table = model.sensitivities().query("feature == 'done'")
+    slope, jump = table[table["contrast"].isna()], table[table["contrast"].notna()]
+    np.testing.assert_allclose(slope["per_unit"] * (365.25 if dated else 1), 0.02, atol=0.004)
+    np.testing.assert_allclose(slope["per_sd"], 0.02 * year.std(), atol=0.08)
+    assert jump["contrast"].str.startswith("1753-01-01 vs 19" if dated else "0 vs 19").sum() == 2
+    np.testing.assert_allclose(
+        jump["per_unit"], -1 - 0.02 * (np.median(year[~never]) - 1980), atol=0.15
+    )
+    curve = model.response_curves("done")
+    assert (curve["value"].dt.year if dated else curve["value"]).min() >= 1950
+    assert (curve["upper"] - curve["lower"]).max() < 0.5
+
+
 def test_bounds_cover_the_truth():
     slopes, curves = [], []
     for seed in range(20):

@@ -99,10 +99,13 @@ def test_degenerate_covariates_do_no_harm():
         same=7,
         twin=rows["a"] * 2,
         local=east * rows["b"],
-        huge=rows["b"] * 1e300,
+        huge=rows["b"] * 1e37,
         spike=np.eye(300)[0] * 1e18,
     )
-    with pytest.warns(gsc.GeospclustWarning, match="never vary: 'same'"):
+    with (
+        pytest.warns(gsc.GeospclustWarning, match="never vary: 'same'"),
+        pytest.warns(gsc.GeospclustWarning, match="collinear covariates: 'a', 'twin'; 'b', 'huge'"),
+    ):
         model = fit(odd)
     assert wrong(model.labels_, east) < 0.02
     assert model.diagnostics().loc["all", "rmse"] < 0.3
