@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import json
 import os
 import zipfile
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,17 +17,24 @@ import geopandas as gpd
 import pandas as pd
 import pyarrow as pa
 from pyogrio.errors import DataLayerError, DataSourceError
+from pyproj.exceptions import CRSError
+from shapely.errors import ShapelyError
 
 from geospclust.errors import InputError, listing, suggest, warn
-from geospclust.inputs import tables
-from geospclust.inputs.coordinates import with_geometry
-from geospclust.inputs.files import gis, parquet
+from geospclust.inputs.coordinates import place_columns, with_geometry
+from geospclust.inputs.files import delimited, gis, parquet, spreadsheet
+from geospclust.inputs.files.columns import Conventions, with_types
+from geospclust.inputs.files.decoding import check_encoding
+from geospclust.inputs.files.layout import find_table
+from geospclust.inputs.no_data import blank_no_data
 from geospclust.spatial.projection import parse_crs
 
-_TEXT = (".csv", ".tsv", ".txt", ".tab")
-_SUFFIXES = (*_TEXT, ".xlsx", *parquet.SUFFIXES, *gis.SUFFIXES)
+_SUFFIXES = (*delimited.SUFFIXES, *spreadsheet.SUFFIXES, *parquet.SUFFIXES, *gis.SUFFIXES)
 _BATCH = 200_000  # rows held at once: more is a little faster, and takes more memory
-_DAMAGE = (DataSourceError, DataLayerError, zipfile.BadZipFile, pa.ArrowException, OSError)
+_DAMAGE = (
+    *(DataSourceError, DataLayerError, pa.ArrowException, CRSError, ShapelyError, OSError),
+    *(zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, json.JSONDecodeError),
+)
 
 
 @dataclass(frozen=True)
@@ -56,13 +65,19 @@ class Reader:
             raise InputError("Name both coordinate columns, x and y, or neither.")
         if self.decimal not in (None, ".", ","):
             raise InputError(f"decimal must be '.' or ',', not {self.decimal!r}.")
+        if self.encoding is not None:
+            check_encoding(self.encoding)
+
+    def _axes(self, table: pd.DataFrame) -> tuple[str | None, str | None]:
+        known = self.x is None and all(name in table.columns for name in self.fallback)
+        return self.fallback if known else (self.x, self.y)
 
     def _located(self, table: pd.DataFrame) -> gpd.GeoDataFrame:
+        table = blank_no_data(table, self.no_data)
         crs = None if self.crs is None else parse_crs(self.crs)
         if not isinstance(table, gpd.GeoDataFrame) or self.x is not None:
             shapes = [name for name, dtype in table.dtypes.items() if dtype.name == "geometry"]
-            known = self.x is None and all(name in table.columns for name in self.fallback)
-            x, y = self.fallback if known else (self.x, self.y)
+            x, y = self._axes(table)
             return with_geometry(pd.DataFrame(table).drop(columns=shapes), x, y, crs)
         if crs is None:
             return table
@@ -87,16 +102,22 @@ class Reader:
             )
         return dataset
 
+    def _from_cells(self, cells: pd.DataFrame, **known: Any) -> pd.DataFrame:
+        words, cells = find_table(
+            cells, self.path.name, lambda table: place_columns(table, *self._axes(table))
+        )
+        return with_types(words, cells, Conventions(self.decimal, self.dayfirst, **known))
+
     def _table(self) -> pd.DataFrame:
         suffix, name = self.path.suffix.lower(), self.path.name
         if self._dataset is not None:
             return self._dataset.read()
-        if suffix in _TEXT:
-            cells, usual = tables.read_delimited(self.path, self.encoding)
-            return tables.to_table(cells, name, self.decimal, usual, self.dayfirst)
-        if suffix in (".xlsx", ".xlsm"):
-            cells = tables.read_spreadsheet(self.path, self.layer)
-            return tables.to_table(cells, name, self.decimal, None, self.dayfirst)
+        if suffix in delimited.SUFFIXES:
+            cells, usual = delimited.read_delimited(self.path, self.encoding)
+            return self._from_cells(cells, usual_decimal=usual)
+        if suffix in spreadsheet.SUFFIXES:
+            cells, epoch = spreadsheet.read_spreadsheet(self.path, self.layer)
+            return self._from_cells(cells, epoch=epoch)
         if suffix in gis.SUFFIXES:
             return gis.read_layer(self.path, self.layer, self.encoding, self.keep_ids)
         raise InputError(
@@ -158,13 +179,14 @@ def read_table(
     layer : str, optional
         The layer or sheet, where there are several.
     x, y : str, optional
-        The coordinate columns. By default they, or a WKT column, are found by themselves.
+        The coordinate columns. By default they, or a column of shapes, are found by themselves.
+        Give one name twice for a column that holds whole places.
     crs : optional
         Declares the CRS that the coordinates are in. Columns named like longitude and
         latitude are taken as WGS84.
     encoding, decimal, dayfirst : optional
         Needed only when a warning or an error says that the file is ambiguous.
-    no_data : number or list, optional
+    no_data : number, str or list, optional
         The values that stand for "missing", such as -9999. By default the usual ones are
         recognised, with a warning; ``[]`` keeps every value.
     """

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import re
+from datetime import date
 
 import numpy as np
 import pandas as pd
 
-from geospclust.errors import InputError, listing
+from geospclust.errors import InputError, listing, warn
 
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "null", "none", "nil", "missing", "<na>", "nat", "<null>"}
@@ -31,6 +32,11 @@ _YEAR_FIRST = r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}" + _TIME
 _YEAR_LAST = r"\d{1,2}[-/.]\d{1,2}[-/.](?:\d{4}|\d{2})" + _TIME
 _MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _NAMED = rf"(?:\d{{1,2}}[ -]{_MONTH}[ -]|{_MONTH} \d{{1,2}},? )(?:\d{{4}}|\d{{2}})" + _TIME
+_SHORT_YEAR = re.compile(
+    rf"(\d{{1,2}}[-/.]\d{{1,2}}[-/.]|[^:]*[A-Za-z][^:]*?[ -])(\d{{2}})({_TIME})"
+)
+# Two-digit years may reach this far ahead, as for leases. More would put old buildings there too.
+_YEARS_AHEAD = 10
 
 
 def is_text(column: pd.Series) -> bool:
@@ -131,6 +137,28 @@ def require_numbers(column: pd.Series, name: object) -> np.ndarray:
     return column.to_numpy(dtype=float, na_value=np.nan)
 
 
+def _with_centuries(dates: pd.Series, name: object) -> pd.Series:
+    """Write two-digit years in full: in the past, unless the column only reaches a little ahead."""
+    short = {i: found for i, value in dates.items() if (found := _SHORT_YEAR.fullmatch(value))}
+    if not short:
+        return dates
+    now = date.today().year
+    years = {i: now + (int(found[2]) - now) % 100 for i, found in short.items()}  # from now on
+    doubtful = [i for i, year in years.items() if now < year < now + 50]
+    latest = now + _YEARS_AHEAD
+    if any(latest < year < now + 70 for year in years.values()):
+        latest = now
+    years = {i: year if year <= latest else year - 100 for i, year in years.items()}
+    if doubtful:
+        warn(
+            f"Column {name!r} has years of two digits, and {dates[doubtful[0]]!r} is read as "
+            f"{years[doubtful[0]]}. If that is the wrong century, write the years in full."
+        )
+    dates = dates.copy()
+    dates[list(short)] = [f"{found[1]}{years[i]}{found[3]}" for i, found in short.items()]
+    return dates
+
+
 def to_dates(text: pd.Series, name: object, dayfirst: bool | None = None) -> pd.Series | None:
     """Parse a column of dates, or return None if it is not one."""
     present = text.dropna()
@@ -152,8 +180,9 @@ def to_dates(text: pd.Series, name: object, dayfirst: bool | None = None) -> pd.
             "day or the month first. Say which with dayfirst= in read_table (--date-order), or "
             "write dates as YYYY-MM-DD."
         )
+    full = _with_centuries(distinct, name)
     parts = [
-        pd.to_datetime(distinct[rows], format="mixed", dayfirst=order, utc=True, errors="coerce")
+        pd.to_datetime(full[rows], format="mixed", dayfirst=order, utc=True, errors="coerce")
         for rows, order in ((year_last, bool(dayfirst)), (~year_last, False))
         if rows.any()
     ]

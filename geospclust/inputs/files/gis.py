@@ -17,12 +17,19 @@ import pandas as pd
 import pyogrio
 
 from geospclust.errors import InputError, warn
+from geospclust.inputs import text
+from geospclust.inputs.files.columns import Conventions, with_types
+from geospclust.inputs.files.decoding import guessed_decoder
 from geospclust.inputs.files.names import free_name, one_layer
 
 SUFFIXES = (".shp", ".zip", ".gpkg", ".gdb", ".geojson", ".json", ".fgb", ".kml", ".kmz")
 _ARCHIVES = (".zip", ".kmz")
 _MEMBER = re.compile(r"(?i)(.*?\.gdb)/.*|(.*\.(?:shp|gpkg))")
 _LESSER_MEMBER = re.compile(r"(?i)(.*\.(?:geojson|fgb|kml))")  # often previews of the above
+_BYTES = "ISO-8859-1"  # gives one character for each byte, so nothing is lost
+_DEFAULT_LANGUAGES = (b"\x00", b"\x03", b"\x57")  # what programs write, whatever the text is
+_KML_DISPLAY = ("altitudeMode", "tessellate", "extrude", "visibility", "drawOrder", "icon")
+_KML_EMPTY = ("id", "Name", "description", "Description", "timestamp", "begin", "end", "snippet")
 
 
 @contextmanager
@@ -91,6 +98,38 @@ def _beside(path: Path, member: str | None, suffix: str) -> bytes | None:
     return None
 
 
+def _lacks_encoding(path: Path, member: str | None) -> bool:
+    """Whether this is a shapefile with no .cpg, and no more than a default in its .dbf header."""
+    if Path(member or path).suffix.lower() != ".shp" or _beside(path, member, ".cpg"):
+        return False
+    return (_beside(path, member, ".dbf") or b"")[29:30] in _DEFAULT_LANGUAGES
+
+
+def _decoded(frame: pd.DataFrame, source: str) -> pd.DataFrame:
+    """A frame that was read byte for character, with its names and text in their true encoding."""
+    texts = [name for name, column in frame.items() if text.is_text(column)]
+    distinct = [*frame.columns, *(value for name in texts for value in frame[name].unique())]
+    raw = {v: v.encode(_BYTES) for v in distinct if isinstance(v, str) and not v.isascii()}
+    if not raw:
+        return frame
+    decoder = guessed_decoder(b"\n".join(raw.values()), source)
+    true = {value: decoder(data) for value, data in raw.items()}
+    for name in texts:
+        frame[name] = frame[name].mask(frame[name].isin(true), frame[name].map(true))
+    return frame.rename(columns=true)
+
+
+def _from_kml(frame: pd.DataFrame) -> pd.DataFrame:
+    """Drop the fields that GDAL adds to every KML layer, and type data that came as text."""
+    unused = [
+        n for n in _KML_EMPTY if n in frame and frame[n].astype("string").fillna("").eq("").all()
+    ]
+    frame = frame.drop(columns=[*unused, *_KML_DISPLAY], errors="ignore")
+    names = [n for n, column in frame.items() if text.is_text(column) and n not in _KML_EMPTY]
+    words = pd.DataFrame({name: text.trimmed(frame[name]) for name in names})
+    return frame.assign(**with_types(words, words, Conventions(usual_decimal=".")))
+
+
 def _with_exact_integers(
     frame: pd.DataFrame, info: dict[str, Any], source: str, **options: Any
 ) -> pd.DataFrame:
@@ -146,11 +185,16 @@ def read_layer(path: Path, layer: str | None, encoding: str | None, keep_ids: bo
             layer = None
         elif member is None:
             layer = one_layer(path.name, _layers(source, layer), layer)
-        options = {"layer": layer, "encoding": encoding}
+        undeclared = encoding is None and _lacks_encoding(path, member)
+        options = {"layer": layer, "encoding": _BYTES if undeclared else encoding}
         info = pyogrio.read_info(source, **options)
         frame = pyogrio.read_dataframe(source, on_invalid="fix", fid_as_index=True, **options)
         frame = _with_exact_integers(frame, info, source, **options)
     for remark in dict.fromkeys(str(remark.message) for remark in remarks):
         warn(f"While reading {path.name}: {remark}")
+    if undeclared:
+        frame = _decoded(frame, inner.name)
+    if "KML" in info["driver"]:
+        frame = _from_kml(frame)
     name = _id_name(frame, info) if keep_ids else None
     return frame.reset_index(drop=True) if name is None else frame.rename_axis(name)

@@ -70,11 +70,11 @@ class Dataset:
     def _keys(self) -> pa.Table:
         """For each part, the values that folders named ``column=value`` stand for."""
         found = [
-            dict(
-                map(unquote, name.split("=", 1))
+            {
+                unquote(pair[1]): unquote(pair[2])
                 for name in part.relative_to(self.path).parts[:-1]
-                if "=" in name
-            )
+                if (pair := re.fullmatch("(.+?)=(.*)", name))
+            }
             for part in self.parts
         ]
         keys = {}

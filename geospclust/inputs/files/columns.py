@@ -1,0 +1,101 @@
+"""Columns of text and spreadsheet cells to numbers, dates and truth values."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from datetime import datetime
+
+import numpy as np
+import pandas as pd
+
+from geospclust.errors import counted, listing, warn
+from geospclust.inputs import text
+
+EPOCH = datetime(1899, 12, 30)  # day 0 of a spreadsheet, unless its workbook says otherwise
+# Day numbers from 1927 to 2119. A wider range would take years and prices for dates.
+_SERIALS = (10_000, 80_000)
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """How a file writes its values, as far as that is known."""
+
+    decimal: str | None = None
+    dayfirst: bool | None = None
+    # The decimal mark to fall back on when neither the user nor the data names one.
+    usual_decimal: str | None = None
+    epoch: datetime = EPOCH
+
+
+def _file_decimal(columns: list[pd.Series]) -> str | None:
+    """The decimal mark of the columns that can be read in only one way, if they agree."""
+    marks = {tuple(text.decimal_marks(column)) for column in columns}
+    certain = {found[0] for found in marks if len(found) == 1}
+    return certain.pop() if len(certain) == 1 else None
+
+
+def _number_cells(cells: pd.Series) -> np.ndarray:
+    """A spreadsheet's own numbers, which need no parsing and say nothing of how text was typed."""
+    if not pd.api.types.is_object_dtype(cells):
+        return np.zeros(len(cells), dtype=bool)
+    return np.array([type(cell) in (int, float) and cell == cell for cell in cells], dtype=bool)
+
+
+def _numbers(
+    values: pd.Series, cells: pd.Series, native: np.ndarray, decimal: str | None
+) -> pd.Series | None:
+    typed = text.to_numbers(values.mask(native), values.name, decimal)
+    if typed is None or not native.any():
+        return typed
+    merged = cells.where(native, typed.astype(object)).where(values.notna(), None)
+    if all(isinstance(v, int | np.integer) and abs(int(v)) < 2**63 for v in merged.dropna()):
+        return merged.astype("Int64" if merged.hasnans else "int64")
+    return merged.astype(float)
+
+
+def _dates_with_serials(values: pd.Series, rules: Conventions) -> pd.Series | None:
+    """Dates of which some lost their format in a spreadsheet, and show as day numbers."""
+    bare = values.str.fullmatch(r"\d{1,7}(?:[.,]\d+)?").fillna(False).astype(bool)
+    dates = text.to_dates(values.mask(bare), values.name, rules.dayfirst) if bare.any() else None
+    if dates is None:
+        return None
+    days = values[bare].str.replace(",", ".").astype(float)
+    if not days.between(*_SERIALS).all():
+        fewer = min(bare, dates.notna(), key=np.sum)
+        warn(
+            f"Column {values.name!r} mixes dates and numbers, such as {values[fewer].iloc[0]!r} "
+            f"(rows {listing(values.index[fewer])}), so it is read as text. Make them all one kind."
+        )
+        return None
+    dates[bare] = (rules.epoch + pd.to_timedelta(days, unit="D")).dt.round("s")
+    warn(
+        f"Among the dates of column {values.name!r}, numbers in {counted(len(days), 'row')} "
+        f"({listing(days.index)}) are read as a spreadsheet's day numbers: "
+        f"{values[bare].iloc[0]} is {dates[bare].iloc[0]:%Y-%m-%d}."
+    )
+    return dates
+
+
+def _typed(words: pd.Series, cells: pd.Series, native: np.ndarray, rules: Conventions) -> pd.Series:
+    values = text.without_gaps(words)
+    if text.is_code(values.mask(native)):
+        return values
+    parsed = _numbers(values, cells, native, rules.decimal)
+    if parsed is None:
+        parsed = text.to_dates(values, words.name, rules.dayfirst)
+    if parsed is None:
+        parsed = _dates_with_serials(values, rules)
+    if parsed is None and values.dropna().str.lower().isin(("true", "false")).all():
+        parsed = (values.str.lower() == "true").astype("boolean" if values.hasnans else bool)
+    return text.without_gaps(words, words=True) if parsed is None else parsed
+
+
+def with_types(words: pd.DataFrame, cells: pd.DataFrame, rules: Conventions) -> pd.DataFrame:
+    """Give each column its type. ``words`` is ``cells`` as trimmed text."""
+    native = {name: _number_cells(column) for name, column in cells.items()}
+    if rules.decimal is None:
+        typed_in = [text.without_gaps(column.mask(native[name])) for name, column in words.items()]
+        rules = replace(rules, decimal=_file_decimal(typed_in) or rules.usual_decimal)
+    return pd.DataFrame(
+        {name: _typed(words[name], cells[name], native[name], rules) for name in words.columns}
+    )
