@@ -351,16 +351,20 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
 
     def save(self, path: str | Path) -> None:
         """Write the model to one versioned file, which holds the training rows but no pickle."""
-        from geospclust.outputs.saved import save
+        from geospclust.storage.archive import save
 
         save(self._findings.result, Path(path))
 
 
 def load(path: str | Path) -> SpatialClusterRegressor:
     """Read a model that ``save`` wrote. It runs on the CPU."""
-    from geospclust.outputs.saved import read
+    from geospclust.storage.archive import damaged, read
 
     result = read(Path(path))
-    model = SpatialClusterRegressor(**result.settings)
+    try:
+        model = SpatialClusterRegressor(**result.settings)
+        Options.check(result.settings)
+    except (InputError, KeyError, TypeError) as error:
+        raise damaged(Path(path), f"settings: {error}") from None
     model._hold(result)
     return model

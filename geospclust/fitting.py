@@ -184,7 +184,6 @@ def fit(options: Options, data: dict[str, Any], graph: Any, progress: Progress) 
     every_xy = np.full((len(rows.used), 2), np.nan)
     every_xy[ground.located] = ground.xy
     found = in_chunks(predictor, every_xy, rows.raw, rows.offset)
-    sites = neighbours.moran.among(np.argsort(order))
     return Result(
         predictor=predictor,
         rows=rows,
@@ -192,12 +191,12 @@ def fit(options: Options, data: dict[str, Any], graph: Any, progress: Progress) 
         labels=found.labels,
         prob=found.prob.max(axis=1),
         fitted=found.mean,
-        neighbours=sites.weights,
+        moran_graph=neighbours.moran.among(np.argsort(order)),
+        graph_given=graph is not None,
         selection=selection,
         settings=given,
         seed=options.seed,
         versions=_versions(),
         notes=[],
         source={},
-        site=sites.site,
     )

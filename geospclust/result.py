@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import shapely
 import torch
-from scipy import sparse
+from pyproj import CRS
 
 from geospclust.inputs.encoding import Encoder
 from geospclust.inputs.response import Response
@@ -91,8 +91,10 @@ class Result:
     ----------
     labels, prob, fitted : ndarray
         One value for each input row; -1 or NaN where a row has no place.
-    neighbours : sparse array
-        The graph for Moran's I, over the used rows.
+    moran_graph : SiteGraph
+        Over the used rows.
+    graph_given : bool or None
+        Whether that graph is the user's own. Models of format version 1 do not say.
     settings : dict
         The estimator's arguments.
     seed : int
@@ -109,19 +111,21 @@ class Result:
     labels: np.ndarray
     prob: np.ndarray
     fitted: np.ndarray
-    neighbours: sparse.csr_array
+    moran_graph: SiteGraph
+    graph_given: bool | None
     selection: pd.DataFrame
     settings: dict[str, Any]
     seed: int
     versions: dict[str, str]
     notes: list[str]
     source: dict[str, Any]
-    site: np.ndarray | None = None
 
-    @cached_property
-    def sites(self) -> SiteGraph:
-        rows = np.arange(self.neighbours.shape[0])
-        return SiteGraph(self.neighbours, rows if self.site is None else self.site)
+    @property
+    def portable_settings(self) -> dict[str, Any]:
+        """The estimator's arguments as plain values, with the seed that was really used."""
+        crs = self.settings["crs"]
+        crs = crs if isinstance(crs, str | int | None) else CRS(crs).to_string()
+        return self.settings | {"random_state": self.seed, "device": "cpu", "crs": crs}
 
     @cached_property
     def ground(self) -> Ground:

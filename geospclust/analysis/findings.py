@@ -24,7 +24,7 @@ class Findings:
 
     @cached_property
     def moran(self) -> Moran:
-        return moran(self.result.residual[self.result.rows.used], self.result.sites)
+        return moran(self.result.residual[self.result.rows.used], self.result.moran_graph)
 
     def _describe(self, rows: np.ndarray, share: float, found: Moran) -> dict[str, float]:
         result = self.result
@@ -51,7 +51,7 @@ class Findings:
         rows: dict[int | str, dict[str, float]] = {}
         for k in range(predictor.n_regions):
             inside = np.flatnonzero(labels == k)
-            found = moran(residual[inside], result.sites.among(inside))
+            found = moran(residual[inside], result.moran_graph.among(inside))
             rows[k] = self._describe(result.labels == k, len(inside) / len(labels), found)
         rows["all"] = self._describe(result.labels >= 0, 1, self.moran)
         table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("region")
@@ -97,7 +97,7 @@ class Findings:
 
     def spots(self, alpha: float = 0.05) -> gpd.GeoDataFrame:
         result, used = self.result, self.result.rows.used
-        table = local_moran(result.residual[used], result.sites, alpha)
+        table = local_moran(result.residual[used], result.moran_graph, alpha)
         table = table.set_axis(np.flatnonzero(used)).reindex(range(len(used)))
         table.insert(0, "residual", result.residual)
         table.insert(0, "region", result.labels)

@@ -19,6 +19,7 @@ from geospclust.inputs.offsets import read_offset
 from geospclust.inputs.training import Rows, prepare
 from geospclust.model.families import FAMILIES, Family
 from geospclust.runtime import resolve_seed
+from geospclust.spatial.plausibility import check_places
 from geospclust.spatial.projection import Projection
 
 Split = tuple[np.ndarray, np.ndarray]
@@ -53,7 +54,9 @@ class Study:
         rows, ground, _, _ = prepare(X, y, geometry, None, offset, model.family, model.missing)
         table = frames.column(y, frames.split(X, geometry)[0], "y")[1]
         table = read_offset(offset, table)[1].reset_index(drop=True)
-        located = Projection.learn(ground.xy, ground.crs).standard(ground.xy)
+        projection = Projection.learn(ground.xy, ground.crs)
+        check_places(ground.xy, projection, rows.geometry.index[ground.located])
+        located = projection.standard(ground.xy)
         points = np.full((len(table), located.shape[1]), np.nan)
         points[ground.located] = located
         seed = resolve_seed(random_state)

@@ -131,11 +131,12 @@ def _residuals(findings: Findings, ax: Axes) -> None:
 def _moran(findings: Findings, ax: Axes) -> None:
     result, slope = findings.result, findings.moran.I
     residual, labels = (
-        result.sites.means(values[result.rows.used]) for values in (result.residual, result.labels)
+        result.moran_graph.means(values[result.rows.used])
+        for values in (result.residual, result.labels)
     )
     z = (residual - residual.mean()) / (residual.std() or 1)
     lag, shown = (
-        row_standardised(result.neighbours) @ z,
+        row_standardised(result.moran_graph.weights) @ z,
         slice(None, None, len(z) // MOST_POINTS + 1),
     )
     fills = np.array([colours.region_colour(k) for k in range(result.predictor.n_regions)])[

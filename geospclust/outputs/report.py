@@ -20,7 +20,6 @@ from geospclust.outputs.colours import region_colour
 from geospclust.outputs.pages import TEMPLATES
 from geospclust.outputs.picture import picture
 from geospclust.outputs.plots import effect_names, plot
-from geospclust.outputs.saved import portable_settings
 from geospclust.outputs.view import view_of
 from geospclust.outputs.webmap import explore
 
@@ -89,7 +88,7 @@ def write_report(
         height = 1.2 + min(len(described["effects"]), 24) * (0.2 + 0.05 * predictor.n_regions)
         figures["sensitivities"] = _svg(findings, "sensitivities", size=(9, height))
     arguments = "".join(
-        f"    {key}={value!r},\n" for key, value in portable_settings(result).items()
+        f"    {key}={value!r},\n" for key, value in result.portable_settings.items()
     )
     crs = result.rows.geometry.crs
     page = TEMPLATES.get_template("report.html").render(

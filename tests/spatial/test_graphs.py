@@ -59,7 +59,9 @@ def test_a_distance_band_is_in_metres_whatever_the_crs():
         fit(rows.to_crs(4326), neighbors=gsc.DistanceBand(110)),
         fit(rows, neighbors="rook"),
     )
-    assert (band._findings.result.neighbours != rook._findings.result.neighbours).nnz == 0
+    assert (
+        band._findings.result.moran_graph.weights != rook._findings.result.moran_graph.weights
+    ).nnz == 0
 
 
 @pytest.mark.parametrize("kind", ["Graph", "W"])
@@ -67,8 +69,8 @@ def test_a_users_graph_is_aligned_by_id_and_left_alone(rows, model, kind):
     rows.index = pd.Index([f"id{i}" for i in range(300)])
     graph = Graph.build_knn(rows.sample(frac=1, random_state=0), 8)
     graph = graph if kind == "Graph" else W({i: list(js) for i, js in graph.neighbors.items()})
-    found = fit(rows, fit_arguments={"graph": graph})._findings.result.neighbours
-    assert (found != model._findings.result.neighbours).nnz == 0
+    found = fit(rows, fit_arguments={"graph": graph})._findings.result.moran_graph.weights
+    assert (found != model._findings.result.moran_graph.weights).nnz == 0
     assert getattr(graph, "transformation", None) == "O" or graph.transform == "O"
 
 

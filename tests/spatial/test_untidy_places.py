@@ -149,7 +149,7 @@ def test_geocentric_crs_is_converted_or_refused():
     except gsc.InputError as error:
         assert re.search("(?i)geocentric|earth-cent", str(error)), str(error)
     else:
-        assert fitted.moran_.I == pytest.approx(regressor(1).fit(rows, "value").moran_.I, abs=1e-3)
+        assert abs(fitted.moran_.I - regressor(1).fit(rows, "value").moran_.I) < 1e-3
 
 
 @pytest.mark.parametrize("count", [1, 3, 10])
@@ -249,4 +249,4 @@ def test_a_distance_band_on_a_site_grid_in_feet_is_in_metres():
     in_feet = rows.set_geometry(rows.scale(1 / 0.3048, 1 / 0.3048, origin=(0, 0)))
     in_feet = in_feet.set_crs(grid, allow_override=True)
     band = fit(in_feet, neighbors=gsc.DistanceBand(110)).moran_
-    assert band.I == pytest.approx(fit(rows, neighbors="rook").moran_.I, abs=0.005)
+    assert abs(band.I - fit(rows, neighbors="rook").moran_.I) < 0.005

@@ -50,6 +50,6 @@ def test_cut_foreign_and_newer_files_are_told_apart(model, tmp_path):
         with pytest.raises(gsc.InputError, match=message):
             gsc.load(path)
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("model.json", json.dumps({"format": "geospclust-model", "version": 2}))
+        archive.writestr("model.json", json.dumps({"format": "geospclust-model", "version": 99}))
     with pytest.raises(gsc.InputError, match="Upgrade"):
         gsc.load(path)

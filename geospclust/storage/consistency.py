@@ -1,0 +1,69 @@
+"""Checks that the parts of a saved model fit one another, beyond sharing their sizes."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from geospclust.inputs.encoding import Categorical, Numeric
+from geospclust.inputs.response import Response
+from geospclust.model.network import Network
+from geospclust.result import Predictor, Result
+from geospclust.spatial.projection import GLOBE, Projection, transformer
+from geospclust.storage.kinds import require
+
+Sizes = dict[str, int]
+
+
+def response(found: Response, sizes: Sizes) -> None:
+    pairs = (found.classes, found.labels, found.offset_range)
+    require(all(len(pair) in (0, 2) for pair in pairs), "has a pair that is not two values")
+    require(all(np.isscalar(label) for label in found.labels), "has compound classes")
+
+
+def numeric(coding: Numeric, sizes: Sizes) -> None:
+    with np.errstate(all="ignore"):
+        ends = coding.encode(np.array([coding.low, coding.high]))
+    require(coding.low < coding.high and np.isfinite(ends).all(), "has an impossible scale")
+    require(len(coding.extremes) in (0, 2), "has a pair that is not two values")
+
+
+def categorical(coding: Categorical, sizes: Sizes) -> None:
+    require(1 < len(set(coding.levels)) == len(coding.levels) == len(coding.shares), "is uneven")
+
+
+def projection(found: Projection, sizes: Sizes) -> None:
+    require(sizes["axes"] == 2 + (found.working == GLOBE), "has the wrong number of axes")
+    require(len(found.gaps.axes) in (0, sizes["axes"]), "has gaps on too few axes")
+    if found.working is not None:
+        transformer(found.source, found.working)
+
+
+def network(found: Network, sizes: Sizes) -> None:
+    require(min(sizes["regions"], sizes["members"]) > 0, "has no gate")
+    require(sizes["units"] == len(found.hidden.layout()[0]), "has weights for other units")
+    columns = 0 if found.waves is None else len(found.waves.band)
+    require(sizes["field columns"] == columns, "has weights for another field")
+    require(sizes.get("kriged rows", 2) > 1, "has no rows to krige from")
+
+
+def predictor(found: Predictor, sizes: Sizes) -> None:
+    width = sum(coding.width for coding in found.encoder.codings)
+    require(sizes["columns"] == max(width, 1), "has weights for other covariates")
+    require(len(found.landmarks) and sizes.get("polygons", 1), "has no places")
+
+
+def result(found: Result, sizes: Sizes) -> None:
+    rows, used = found.rows, found.rows.used
+    require(used.sum() == sizes["used rows"] > 0, "has a graph of other rows")
+    require(len(np.unique(found.moran_graph.site)) == sizes["sites"], "has sites with no rows")
+    crs, source = rows.geometry.crs, found.predictor.projection.source
+    require(crs is None if source is None else crs == source, "has two different CRSs")
+    located = found.ground.located
+    require(((found.labels >= 0) == located).all() and located[used].all(), "has unplaced rows")
+    known = np.isfinite(rows.observed + rows.offset + found.fitted + found.prob)
+    require(known[used].all(), "has gaps in rows that were fitted")
+    for values, coding in zip(rows.raw.T, found.predictor.encoder.codings, strict=True):
+        levels = len(coding.levels) if isinstance(coding, Categorical) else np.inf
+        require(not (values >= levels).any(), "has categories with no name")
+    table = found.selection
+    require(table["chosen"].dtype == bool and table["chosen"].sum() == 1, "chose no candidate")

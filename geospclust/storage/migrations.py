@@ -1,0 +1,116 @@
+"""Steps that bring the JSON of an older saved model up to the next version."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from geospclust.storage.kinds import Archive, Array
+
+# Version 1 wrapped each record in its class name. For each class: old key -> new key.
+_KEYS_OF_1: dict[str, dict[str, str]] = {
+    "Result": {
+        "labels": "regions",
+        "prob": "probabilities",
+        "notes": "warnings",
+        "source": "command_line",
+    },
+    "Predictor": {
+        "encoder": "covariates",
+        "canvas": "map_plane",
+        "territory": "labelled_polygons",
+        "landmarks": "sampled_places",
+    },
+    "Rows": {"raw": "covariates", "observed": "response"},
+    "Response": {"offset": "offset_column"},
+    "Encoder": {"codings": "used"},
+    "Numeric": {
+        "fill": "fill_value",
+        "flag_gaps": "marks_gaps",
+        "low": "clip_low",
+        "high": "clip_high",
+        "bend": "log_factor",
+    },
+    "Projection": {"source": "input_crs", "working": "working_crs", "unit": "metres_per_unit"},
+    "Canvas": {
+        "period": "x_period",
+        "home": "input_west",
+        "west": "plane_west",
+        "squeeze": "x_factor",
+        "pole": "largest_y",
+        "encircles": "circles_globe",
+    },
+    "Territory": {"pieces": "polygons", "labels": "regions", "binding": "apply_everywhere"},
+    "Network": {
+        "hidden": "hidden_layer",
+        "waves": "field",
+        "tails": "error_distribution",
+        "bounds": "linear_predictor_limits",
+        "freedom": "degrees_of_freedom",
+        "history": "loss_history",
+    },
+    "Gate": {"inner": "hidden_weights", "outer": "output_weights"},
+    "Hidden": {
+        "curved": "spline_columns",
+        "knots": "spline_knots",
+        "mixing": "spline_weights",
+        "pairs": "product_columns",
+        "dense": "dense_weights",
+    },
+    "Posterior": {
+        "weight": "expert_mean",
+        "covariance": "expert_covariance",
+        "shared": "field_mean",
+        "shared_covariance": "field_covariance",
+    },
+    "Waves": {"mixing": "eigenvectors"},
+    "Kriging": {"residual": "residuals", "nugget": "nuggets", "reach": "range"},
+}
+# Keys that version 1 lacked, with the values that keep its answers.
+_ADDED_IN_2: dict[str, dict[str, Any]] = {
+    "Result": {"graph_was_given": None},
+    "Response": {"class_values": [], "offset_range": []},
+    "Numeric": {"spikes": [], "extremes": []},
+    "Projection": {"gaps": {"axes": []}},
+}
+# Records that still need their name, because several kinds can stand in their place.
+_NAMED_IN_2 = {"Numeric": "number", "Categorical": "category"} | {
+    name: name for name in ("EM", "Annealed", "DistanceBand")
+}
+
+
+def _unwrapped(node: Any) -> Any:
+    if isinstance(node, list):
+        return [_unwrapped(item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    ((kind, body),) = node.items()
+    match kind:
+        case "float" | "shape" | "tuple":
+            return _unwrapped(body)
+        case "array" | "tensor":
+            return {"array": body}
+        case "table" | "shapes":
+            return {"table": body}
+        case "geoseries":
+            return {"table": body[0], "crs": body[1]}
+        case "sparse":
+            return dict(zip(("weights", "columns", "row_starts"), body, strict=True))
+    keys = _KEYS_OF_1.get(kind, {})
+    record = {keys.get(key, key): _unwrapped(item) for key, item in body.items()}
+    record |= _ADDED_IN_2.get(kind, {})
+    return {_NAMED_IN_2[kind]: record} if kind in _NAMED_IN_2 else record
+
+
+def _from_1(model: Any, archive: Archive) -> Any:
+    model = _unwrapped(model)
+    # Every used row was a node of the graph.
+    used = Array(np.bool_, (None,)).read(model["rows"]["used"], archive)
+    sites = Array(np.int64, (None,)).write(np.arange(used.sum()), archive)
+    model["moran_graph"] = {"edges": model.pop("neighbours"), "row_sites": sites}
+    return model
+
+
+STEPS: dict[int, Callable[[Any, Archive], Any]] = {1: _from_1}

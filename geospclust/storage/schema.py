@@ -1,0 +1,228 @@
+"""What a saved model holds: the one description of ``model.json``.
+
+``docs/saved-models.md`` says what each key means. To change the format, raise ``VERSION``, add
+a step to ``migrations.py``, and keep files of the old version among the tests' fixtures.
+
+Keys are read in the order given here, so a size is defined before positions along it are checked.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+import numpy as np
+
+from geospclust.inputs.encoding import Categorical, Encoder, Numeric
+from geospclust.inputs.response import Response
+from geospclust.inputs.training import Rows
+from geospclust.model.evidence import Posterior
+from geospclust.model.families import FAMILIES
+from geospclust.model.field import Kriging, Waves
+from geospclust.model.gate import Gate
+from geospclust.model.hidden import HINGES, SHAPES, Hidden
+from geospclust.model.network import Network
+from geospclust.model.settings import EM, Annealed
+from geospclust.result import Predictor, Result
+from geospclust.spatial.canvas import Canvas
+from geospclust.spatial.gaps import Gaps
+from geospclust.spatial.graphs import DistanceBand, SiteGraph
+from geospclust.spatial.projection import Projection
+from geospclust.spatial.territory import Territory
+from geospclust.storage import consistency
+from geospclust.storage.kinds import (
+    Array,
+    Each,
+    Geometry,
+    Graph,
+    Mapping,
+    Nullable,
+    OneOf,
+    Plain,
+    Polygon,
+    Polygons,
+    Record,
+    Table,
+    Value,
+)
+
+FORMAT, VERSION = "geospclust-model", 2
+
+TEXT, FLAG, COUNT = Value(str), Value(bool), Value(int, lambda n: n >= 0)
+NUMBER = Value(float, math.isfinite)
+POSITIVE = Value(float, lambda x: 0 < x < math.inf)
+NOT_NEGATIVE = Value(float, lambda x: 0 <= x < math.inf)
+POSITIVE_OR_INFINITE = Value(float, lambda x: x > 0)
+numbers = partial(Array, np.float64)
+tensor = partial(Array, np.float64, tensor=True)
+positions = partial(Array, np.int64, least=0)
+
+RESPONSE = Record(
+    Response,
+    consistency.response,
+    name=("name", TEXT),
+    family=("family", Value(str, FAMILIES.__contains__)),
+    classes=("classes", Each(TEXT)),
+    offset_column=("offset", Nullable(TEXT)),
+    centre=("centre", NUMBER),
+    scale=("scale", POSITIVE),
+    class_values=("labels", Each(Plain())),
+    offset_range=("offset_range", Each(NUMBER)),
+)
+NUMERIC = Record(
+    Numeric,
+    consistency.numeric,
+    name=("name", TEXT),
+    is_date=("is_date", FLAG),
+    fill_value=("fill", NUMBER),
+    marks_gaps=("flag_gaps", FLAG),
+    clip_low=("low", NUMBER),
+    clip_high=("high", NUMBER),
+    origin=("origin", NUMBER),
+    unit=("unit", NUMBER),
+    log_factor=("bend", NOT_NEGATIVE),
+    centre=("centre", NUMBER),
+    scale=("scale", POSITIVE),
+    spikes=("spikes", Each(NUMBER)),
+    extremes=("extremes", Each(NUMBER)),
+)
+CATEGORICAL = Record(
+    Categorical,
+    consistency.categorical,
+    name=("name", TEXT),
+    levels=("levels", Each(TEXT)),
+    shares=("shares", Each(NOT_NEGATIVE)),
+)
+COVARIATES = Record(
+    Encoder,
+    used=("codings", Each(OneOf(number=NUMERIC, category=CATEGORICAL), "covariates")),
+    given=("given", Each(TEXT)),
+)
+PROJECTION = Record(
+    Projection,
+    consistency.projection,
+    input_crs=("source", Nullable(TEXT)),
+    working_crs=("working", Nullable(TEXT)),
+    metres_per_unit=("unit", POSITIVE),
+    centre=("centre", Each(NUMBER, "axes", tuple)),
+    scale=("scale", POSITIVE),
+    gaps=("gaps", Record(Gaps, axes=("axes", Each(numbers((2, None)), collect=tuple)))),
+)
+MAP_PLANE = Record(
+    Canvas,
+    x_period=("period", NOT_NEGATIVE),
+    input_west=("home", NUMBER),
+    plane_west=("west", NUMBER),
+    x_factor=("squeeze", POSITIVE),
+    largest_y=("pole", POSITIVE_OR_INFINITE),
+    circles_globe=("encircles", FLAG),
+)
+GATE = Record(
+    Gate,
+    hidden_weights=("inner", Array(np.float32, ("members", "gate units", "axes+2"), tensor=True)),
+    output_weights=(
+        "outer",
+        Array(np.float32, ("members", "regions", "gate units+1"), tensor=True),
+    ),
+    activation=("activation", Value(str, ("tanh", "relu").__contains__)),
+)
+HIDDEN_LAYER = Record(
+    Hidden,
+    dense_weights=("dense", tensor(("dense units", "columns+1"))),
+    activation=("activation", Value(str, ("silu", "relu").__contains__)),
+    spline_columns=("curved", positions(("splines",), tensor=True, below="columns")),
+    spline_knots=("knots", tensor(("splines", HINGES))),
+    spline_weights=("mixing", tensor(("splines", SHAPES, HINGES + 2))),
+    product_columns=("pairs", positions((2, "products"), tensor=True, below="columns")),
+)
+POSTERIOR = Record(
+    Posterior,
+    expert_mean=("weight", tensor(("regions", "units"))),
+    expert_covariance=("covariance", tensor(("regions", "units", "units"))),
+    field_mean=("shared", tensor(("field columns",))),
+    field_covariance=("shared_covariance", tensor(("field columns", "field columns"))),
+    cross_covariance=("cross_covariance", tensor(("regions", "units", "field columns"))),
+)
+FIELD = Record(
+    Waves,
+    knots=("knots", tensor(("knots", "axes"))),
+    eigenvectors=("mixing", tensor(("knots", "knots"))),
+)
+KRIGING = Record(
+    Kriging,
+    places=("places", tensor(("kriged rows", "axes"))),
+    residuals=("residual", tensor(("kriged rows",))),
+    nuggets=("nugget", tensor(("kriged rows",), least=0)),
+    variance=("variance", POSITIVE),
+    range=("reach", POSITIVE),
+)
+NETWORK = Record(
+    Network,
+    consistency.network,
+    gate=("gate", GATE),
+    hidden_layer=("hidden", HIDDEN_LAYER),
+    posterior=("posterior", POSTERIOR),
+    field=("waves", Nullable(FIELD)),
+    kriging=("kriging", Nullable(KRIGING)),
+    noise=("noise", tensor(("regions", 1), least=0)),
+    error_distribution=("tails", Each(POSITIVE_OR_INFINITE, 2, tuple)),
+    linear_predictor_limits=("bounds", Each(NUMBER, 2, tuple)),
+    degrees_of_freedom=("freedom", NUMBER),
+    loss_history=("history", Each(NUMBER, collect=tuple)),
+)
+LABELLED_POLYGONS = Record(
+    Territory,
+    regions=("labels", positions(("polygons",), below="regions")),
+    polygons=("pieces", Polygons("polygons")),
+    apply_everywhere=("binding", FLAG),
+)
+PREDICTOR = Record(
+    Predictor,
+    consistency.predictor,
+    response=("response", RESPONSE),
+    covariates=("encoder", COVARIATES),
+    projection=("projection", PROJECTION),
+    map_plane=("canvas", MAP_PLANE),
+    network=("network", NETWORK),
+    labelled_polygons=("territory", Nullable(LABELLED_POLYGONS)),
+    sampled_places=("landmarks", numbers((None, "axes"))),
+)
+ROWS = Record(
+    Rows,
+    used=("used", Array(np.bool_, ("rows",))),
+    covariates=("raw", numbers(("rows", "covariates"), gaps=True)),
+    response=("observed", numbers(("rows",), gaps=True)),
+    offset=("offset", numbers(("rows",), gaps=True)),
+    geometry=("geometry", Geometry("rows")),
+)
+MORAN_GRAPH = Record(
+    SiteGraph,
+    edges=("weights", Graph("sites")),
+    row_sites=("site", positions(("used rows",), below="sites")),
+)
+# These three classes are public, and so are the names of their arguments.
+SETTING = OneOf(
+    Plain(),
+    **{
+        public.__name__: Record(public, **{n: (n, Plain()) for n in public.__dataclass_fields__})
+        for public in (EM, Annealed, DistanceBand)
+    },
+)
+MODEL = Record(
+    Result,
+    consistency.result,
+    predictor=("predictor", PREDICTOR),
+    rows=("rows", ROWS),
+    boundary=("boundary", Nullable(Polygon())),
+    regions=("labels", Array(np.int64, ("rows",), least=-1, below="regions")),
+    probabilities=("prob", numbers(("rows",), least=0, gaps=True)),
+    fitted=("fitted", numbers(("rows",), gaps=True)),
+    moran_graph=("moran_graph", MORAN_GRAPH),
+    graph_was_given=("graph_given", Nullable(FLAG)),
+    selection=("selection", Table(("n_regions", "score", "chosen"))),
+    settings=("settings", Mapping(SETTING)),
+    seed=("seed", COUNT),
+    versions=("versions", Mapping(TEXT)),
+    warnings=("notes", Each(TEXT)),
+    command_line=("source", Mapping(Plain())),
+)
