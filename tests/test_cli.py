@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import geospclust as gsc
-from geospclust.cli import main
+from geospclust.cli import build_parser, main
 from geospclust.inputs import reading
 from tests.helpers import halves, real_file
 
@@ -97,6 +97,27 @@ def test_predict_streams_geoparquet(job, tmp_path, monkeypatch):
     assert found.geometry.geom_equals(rows.geometry).all()
 
 
+def test_no_data_values_may_start_with_a_minus():
+    values = ["-9999", "-3.4e38", "-3.4028235E+38", "-.5", "-inf", "n.d."]
+    flags = [word for value in values for word in ("--no-data", value)]
+    assert build_parser().parse_args(["predict", "m", "in", *flags, "--out=o"]).no_data == values
+
+
+def test_predict_takes_the_no_data_values_that_fit_was_given(tmp_path):
+    rows, source = halves()[0], tmp_path / "in.gpkg"
+    rows.loc[:4, "b"] = -1.5
+    rows.to_file(source)
+    options = ["--target=y", "--regions=1", "--no-data", "-1.5", "--out", tmp_path]
+    assert run("fit", source, *options) == 0
+
+    def gaps(*options):
+        out = ["--out", tmp_path / "p.csv", "--overwrite"]
+        assert run("predict", tmp_path / "model.gsc", source, *out, *options) == 0
+        return pd.read_csv(tmp_path / "p.csv")["b"].isna().sum()
+
+    assert (gaps(), gaps("--no-data", "none"), gaps("--no-data", "77")) == (5, 0, 0)
+
+
 def test_evaluate(job, tmp_path, capsys):
     options = ["--target", "price", "--log-target", "--regions", 2, "--folds", 4, "--refits", 2]
     assert run("evaluate", job / "in.csv", *options, "--out", tmp_path) == 0
@@ -121,6 +142,7 @@ def test_evaluate(job, tmp_path, capsys):
         ("--target price --exposure b", "--family poisson"),
         ("--target price --crs nonsense", "not a known CRS"),
         ("--target price --x Lon", "both coordinate"),
+        ("--target price --no-data none --no-data 0", "no other --no-data"),
         ("--target price --leaflet nowhere", "no leaflet.js"),
     ],
 )

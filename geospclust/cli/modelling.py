@@ -15,6 +15,7 @@ from geospclust.inputs import frames
 from geospclust.inputs.encoding import find_column
 from geospclust.inputs.features import choose_features, explain
 from geospclust.inputs.response import logarithm
+from geospclust.outputs.columns import holds_bytes
 from geospclust.spatial.graphs import DistanceBand
 
 
@@ -70,7 +71,9 @@ def fit_arguments(arguments: Namespace, rows: gpd.GeoDataFrame) -> dict[str, Any
         taken += [
             str(find_column(table, name, "coordinate")) for name in (arguments.x, arguments.y)
         ]
-    chosen, left_out = choose_features(table, geometry, taken, named)
+    binary = [name for name, column in table.items() if named is None and holds_bytes(column)]
+    chosen, left_out = choose_features(table.drop(columns=binary), geometry, taken, named)
+    left_out |= dict.fromkeys(binary, "binary data")
     y = logarithm(table[target], "--log-target") if arguments.log_target else table[target]
     print(
         f"Read {counted(len(rows), 'row')}. Covariates: {', '.join(chosen) or 'none'}.", flush=True

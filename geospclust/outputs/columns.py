@@ -83,7 +83,7 @@ def ids_as_columns(frame: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
 
 def holds_bytes(column: pd.Series) -> bool:
     """Whether the column is of binary values, such as photographs or UUIDs."""
-    if column.dtype.kind not in "OS" or column.dtype.name == "geometry":
+    if column.dtype.kind not in "OS" or column.dtype.name in ("geometry", "str", "string"):
         return False
     return pd.api.types.infer_dtype(column.dropna().to_numpy(object)) == "bytes"
 

@@ -60,6 +60,11 @@ def plain_path(path: Path) -> Iterator[Path]:
             shutil.move(file, path if file == plain else part_of(path, file.suffix))
 
 
+def _holds_days(column: pd.Series) -> bool:
+    """Arrow's dates pass for times, but have no zone to ask about."""
+    return str(column.dtype).startswith(("date32", "date64"))
+
+
 def _plain(frame: gpd.GeoDataFrame, suffix: str) -> gpd.GeoDataFrame:
     """The ids as columns, and as text whatever the format has no type for."""
     frame = ids_as_columns(frame)
@@ -71,8 +76,10 @@ def _plain(frame: gpd.GeoDataFrame, suffix: str) -> gpd.GeoDataFrame:
             frame[name] = exact_numbers(column, largest)
         elif suffix in (".gpkg", ".fgb") and holds_bytes(column):
             frame[name] = column.to_numpy(object, na_value=None)
-        elif column.dtype.kind != "M" or suffix == ".shp":
+        elif column.dtype.kind != "M" or suffix == ".shp" or _holds_days(column):
             frame[name] = as_text(column)
+        elif suffix == ".gpkg" and column.dt.tz is not None:
+            frame[name] = column.dt.tz_convert("UTC")  # the one zone that its standard allows
     return frame
 
 
@@ -115,7 +122,8 @@ def _serves_as_fid(ids: pd.Index) -> bool:
 
 def write_layer(frame: gpd.GeoDataFrame, path: Path, layer: str) -> None:
     """Write to a ``plain_path``. In a GeoPackage, only the layer of this name is replaced."""
-    suffix, ids = path.suffix, frame.index
+    suffix = path.suffix
+    ids_are_fid = frame.index.name not in frame.columns and _serves_as_fid(frame.index)
     frame = _plain(frame, suffix)
     options: dict[str, Any] = {}
     if suffix == ".shp":
@@ -124,7 +132,7 @@ def write_layer(frame: gpd.GeoDataFrame, path: Path, layer: str) -> None:
         frame = renamed(frame, (), "because a GeoPackage ignores letter case")
         fid, geom = unique_names(["fid", "geom"], map(str, frame.columns))
         options = {
-            "FID": frame.columns[0] if _serves_as_fid(ids) else fid,
+            "FID": frame.columns[0] if ids_are_fid else fid,
             "GEOMETRY_NAME": geom,
             "VERSION": _GEOPACKAGE_VERSION,
         }
@@ -133,9 +141,14 @@ def write_layer(frame: gpd.GeoDataFrame, path: Path, layer: str) -> None:
             raise InputError(
                 "GeoJSON must be in WGS84, and this data has no CRS. Declare one, or use .gpkg."
             )
-        frame = frame.set_geometry(ready_to_bend(frame.geometry))
-        # RFC 7946 has GDAL convert to WGS84, cut shapes at 180° and wind their rings.
-        options = {"RFC7946": "YES", "COORDINATE_PRECISION": "15", "SIGNIFICANT_FIGURES": "17"}
+        shapes = ready_to_bend(frame.geometry)
+        frame = frame.set_geometry(shapes.mask(shapes.is_empty))  # GDAL fails on an empty point
+        options = {
+            "RFC7946": "YES",  # convert to WGS84, cut shapes at 180° and wind their rings
+            "COORDINATE_PRECISION": "15",
+            "SIGNIFICANT_FIGURES": "17",
+            "AUTODETECT_JSON_STRINGS": "NO",  # text such as "[1]" stays text
+        }
     elif suffix == ".fgb":
         options = {"SPATIAL_INDEX": "NO"}  # an index would reorder the rows
     # Only by way of Arrow does pyogrio write bytes as bytes.

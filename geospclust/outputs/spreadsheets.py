@@ -24,9 +24,10 @@ def _flat(frame: gpd.GeoDataFrame) -> pd.DataFrame:
     numbers = [
         c.to_numpy(float, na_value=np.nan) for _, c in table.items() if c.dtype.kind in "iuf"
     ]
-    axes = shapely.get_x(frame.geometry.array), shapely.get_y(frame.geometry.array)
-    placed = frame.geometry.notna().to_numpy()
-    if all(any(np.array_equal(n[placed], axis[placed]) for n in numbers) for axis in axes):
+    shapes = np.array(frame.geometry.array, dtype=object)
+    placed = ~(shapely.is_missing(shapes) | shapely.is_empty(shapes))
+    axes = shapely.get_x(shapes[placed]), shapely.get_y(shapes[placed])
+    if all(any(np.array_equal(n[placed], axis) for n in numbers) for axis in axes):
         return table.drop(columns=name)
     return table.assign(**{name: frame.geometry.to_wkt(rounding_precision=-1).to_numpy()})
 
@@ -88,8 +89,7 @@ def write_xlsx(frame: gpd.GeoDataFrame, path: Path) -> None:
     for name, column in table.items():
         table[name] = _as_cells(column)
     longest = max(
-        (table[name].astype("string").str.len().fillna(0).max() for name in _text_columns(table)),
-        default=0,
+        (len(str(value)) for name in _text_columns(table) for value in table[name]), default=0
     )
     if len(table) > _SHEET_ROWS or longest > _CELL_LENGTH:
         raise InputError(

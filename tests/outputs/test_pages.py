@@ -155,6 +155,21 @@ def test_layers_join_an_existing_map(visit, model, tmp_path):
     ) == (2, 1)
 
 
+def test_a_popup_added_to_our_map_works_offline(visit, model, tmp_path):
+    m = model.explore(leaflet=LEAFLET)
+    office = folium.CircleMarker([45.2, 15.06], popup=folium.Popup("Our office", show=True))
+    m.keep_in_front(office.add_to(m))
+    assert visit(saved(m, tmp_path)).inner_text(".leaflet-popup-content") == "Our office"
+
+
+def test_an_icon_added_to_our_map_brings_its_libraries(model):
+    m = model.explore()
+    assert "awesome-markers.js" not in m.get_root().render()
+    folium.Marker([45.2, 15.06], icon=folium.Icon("red")).add_to(m)
+    page = m.get_root().render()
+    assert [page.count(name) for name in ("awesome-markers.js", "/leaflet.js")] == [1, 1]
+
+
 def test_thinning_is_admitted_in_the_legend(visit, model, tmp_path, monkeypatch):
     monkeypatch.setattr(view, "MOST_POINTS", 100)
     assert "random 100 of 300 rows" in visit(
