@@ -2,12 +2,15 @@ import os
 import threading
 import time
 
+import dask
 import dask_geopandas
 import joblib
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from distributed import Client, LocalCluster
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import geospclust as gsc
 from geospclust.runtime import run_jobs
@@ -33,10 +36,10 @@ def client():
         yield client
 
 
-def held_out(rows, n_jobs):
-    return gsc.evaluate(gsc.SpatialClusterRegressor(2), rows, "y", cv=8, n_jobs=n_jobs).predictions[
-        "predicted"
-    ]
+def held_out(rows, n_jobs, folds=8):
+    return gsc.evaluate(
+        gsc.SpatialClusterRegressor(2), rows, "y", cv=folds, n_jobs=n_jobs
+    ).predictions["predicted"]
 
 
 def test_results_do_not_depend_on_the_number_of_workers(rows):
@@ -45,10 +48,26 @@ def test_results_do_not_depend_on_the_number_of_workers(rows):
     np.testing.assert_array_equal(one.predict(rows), two.predict(rows))
 
 
-def test_each_job_gets_one_thread():
-    import torch
+def test_each_job_gets_one_thread(request):
+    def threads():
+        blas = {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+        return {torch.get_num_threads(), *blas}
 
-    assert run_jobs(torch.get_num_threads, [(), ()], None) == [1, 1]
+    before = torch.get_num_threads()
+    request.addfinalizer(lambda: torch.set_num_threads(before))
+    with threadpool_limits(2):  # the suite itself runs on one thread
+        torch.set_num_threads(2)
+        assert run_jobs(threads, [(), ()], None) == [{1}, {1}]
+        assert threads() == {2}
+
+
+# The backend forks, of which Python warns from 3.12 on; the mark above lets that pass.
+def test_the_multiprocessing_backend_gives_the_same_answer(rows):
+    with joblib.parallel_config(backend="multiprocessing"):
+        chosen, spread = fit(rows, [2, 3], n_jobs=2), held_out(rows, 2, folds=2)
+    assert chosen.n_regions_ == 2
+    np.testing.assert_array_equal(chosen.predict(rows), fit(rows, [2, 3]).predict(rows))
+    np.testing.assert_array_equal(spread, held_out(rows, None, folds=2))
 
 
 def test_a_cluster_gives_the_same_answer_even_when_a_worker_dies(client, rows):
@@ -74,7 +93,8 @@ def test_a_cluster_gives_the_same_answer_even_when_a_worker_dies(client, rows):
 
 def test_dask_frames_are_predicted_lazily(client, model, rows):
     frame = dask_geopandas.from_geopandas(rows, npartitions=4)
-    predicted, regions = model.predict(frame), model.predict_region(frame)
+    with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed before being asked")):
+        predicted, regions = model.predict(frame), model.predict_region(frame)
     assert predicted.npartitions == regions.npartitions == 4
     np.testing.assert_allclose(predicted.compute(), model.predict(rows))
     np.testing.assert_array_equal(regions.compute(), model.labels_)

@@ -1,5 +1,6 @@
 """The README, the notebooks and the packaging work as they say."""
 
+import inspect
 import re
 import shutil
 import subprocess
@@ -24,20 +25,49 @@ def test_the_readme_example(tmp_path, monkeypatch):
     assert {"regions.shp", "map.html"} <= {path.name for path in tmp_path.iterdir()}
 
 
-def test_the_reference_names_everything_public():
-    api, commands = ((ROOT / "docs" / name).read_text() for name in ("api.md", "commands.md"))
-    own = [name for name in vars(gsc.SpatialClusterRegressor) if not name.startswith(("_", "set_"))]
-    assert [
-        n
-        for n in [*gsc.__all__, *own, *gsc.SpatialClusterRegressor().get_params()]
-        if f"`{n}" not in api
-    ] == []
-    parsers = build_parser()._subparsers._group_actions[0].choices.values()
-    flags = {flag for parser in parsers for flag in parser._option_string_actions} - {
-        "-h",
-        "--help",
+def code_spans(page):
+    """The inline code of a page, outside its examples."""
+    text = re.sub(r"(?s)```.*?```", "", (ROOT / "docs" / page).read_text())
+    return re.findall(r"`([^`]+)`", text)
+
+
+def test_the_reference_names_everything_public(model):
+    """Each name has an entry of its own, as a whole word, and so has each of its arguments."""
+    api, estimator = code_spans("api.md"), gsc.SpatialClusterRegressor
+    entries = {re.match(r"(?:datasets\.)?(\w*)", span)[1] for span in api} | {"datasets"}
+    public = {name: getattr(gsc, name) for name in gsc.__all__}
+    public |= {name: getattr(gsc.datasets, name) for name in gsc.datasets.__all__}
+    public |= {
+        name: getattr(estimator, name, value)
+        for name, value in (vars(estimator) | vars(model)).items()
+        if not name.startswith(("_", "set_"))
     }
-    assert [flag for flag in flags if f"`{flag}" not in commands] == []
+    assert sorted(set(public) - entries) == []
+
+    paragraphs = re.split(r"\n(?=\n|\|)", (ROOT / "docs/api.md").read_text())  # or table rows
+    shared = next(text for text in paragraphs if "All three functions take" in text)
+    absent = []
+    for name, value in public.items():
+        if value is estimator or not (inspect.isfunction(value) or is_settings(value)):
+            continue
+        text = " ".join(p for p in paragraphs if re.search(rf"`(datasets\.)?{name}[`(]", p))
+        if name in ("evaluate", "compare", "stability"):
+            text += shared + ("`cv` `log_target`" if "the same" in text else "")
+        words = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`]+)`", text))))
+        absent += [(name, p) for p in inspect.signature(value).parameters if p not in words]
+    assert [pair for pair in absent if pair[1] != "self"] == []
+
+
+def is_settings(value):
+    return inspect.isclass(value) and not issubclass(value, Exception)
+
+
+def test_the_reference_names_every_command_and_flag():
+    parsers = build_parser()._subparsers._group_actions[0].choices
+    flags = {flag for parser in parsers.values() for flag in parser._option_string_actions}
+    named = {span.split()[0] for span in code_spans("commands.md")}
+    assert (flags | set(parsers)) - named == {"-h", "--help"}
+    assert {name for name in named if name.startswith("--")} <= flags
 
 
 @pytest.mark.filterwarnings(

@@ -5,10 +5,10 @@ from libpysal.graph import Graph
 from scipy import sparse, stats
 
 from geospclust.analysis.moran import local_moran, moran
-from geospclust.spatial.graphs import knn
+from geospclust.spatial.graphs import SiteGraph, nearest_sites
 
 POINTS = np.random.default_rng(0).uniform(size=(600, 2))
-GRAPH = knn(POINTS).moran
+GRAPH = nearest_sites(POINTS)
 
 
 def test_residual_moran_equals_esda_on_an_ordinary_graph(model, rows):
@@ -26,6 +26,12 @@ def test_the_test_is_two_sided_and_holds_its_level():
         < np.mean([moran(rng.standard_t(4, 600), GRAPH).p_value < 0.05 for _ in range(400)])
         < 0.08
     )
+    # Noise pulled towards its neighbours' mean, and pushed away from it.
+    noise = rng.normal(size=600)
+    for sign in (1, -1):
+        found = moran(noise + sign * 0.3 * (GRAPH.weights @ noise) / 8, GRAPH)
+        assert sign * found.z > 2
+        assert found.p_value == pytest.approx(2 * stats.norm.sf(abs(found.z)), rel=1e-6, abs=0)
 
 
 @pytest.mark.parametrize("values", [np.ones(600), np.full(600, np.nan)])
@@ -46,13 +52,13 @@ def test_local_p_values_agree_with_conditional_permutation():
     values = np.random.default_rng(3).normal(size=600)
     scores = stats.norm.ppf(stats.rankdata(values) / 601)
     null = np.random.default_rng(4).choice(scores, (20_000, 8)).mean(axis=1)
-    exact = [np.mean(np.abs(null) >= abs(lag)) for lag in GRAPH @ scores / 8]
+    exact = [np.mean(np.abs(null) >= abs(lag)) for lag in GRAPH.weights @ scores / 8]
     np.testing.assert_allclose(local_moran(values, GRAPH, 0.05)["p_value"], exact, atol=0.025)
 
 
 def test_an_island_gets_no_p_value():
-    graph = sparse.csr_array(sparse.diags_array(1.0 * (np.arange(600) != 5)) @ GRAPH)
+    graph = sparse.csr_array(sparse.diags_array(1.0 * (np.arange(600) != 5)) @ GRAPH.weights)
     graph.eliminate_zeros()
-    found = local_moran(POINTS[:, 0], graph, 0.05).loc[5]
+    found = local_moran(POINTS[:, 0], SiteGraph(graph, GRAPH.site), 0.05).loc[5]
     assert np.isnan(found["p_value"])
     assert found["spot"] == "not significant"

@@ -112,7 +112,10 @@ def test_a_failed_write_leaves_the_old_file(model, tmp_path, monkeypatch):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
-def test_ctrl_c_waits_until_all_files_are_in_place(tmp_path, monkeypatch):
+def test_ctrl_c_waits_until_all_files_are_in_place(tmp_path, monkeypatch, request):
+    # A shell starts its background jobs with the signal ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     move = Path.replace
     monkeypatch.setattr(
         Path, "replace", lambda *paths: (signal.raise_signal(signal.SIGINT), move(*paths))
