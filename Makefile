@@ -11,8 +11,9 @@ demo: .venv/.package
 test: lint browser
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
 
+# Old libraries use what the newest releases of their own dependencies deprecate.
 test-oldest: $(OLDEST)/.dev browser
-	OMP_NUM_THREADS=1 $(OLDEST)/bin/pytest -n 2 --dist loadfile
+	OMP_NUM_THREADS=1 $(OLDEST)/bin/pytest -n 2 --dist loadfile -W ignore::DeprecationWarning
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
