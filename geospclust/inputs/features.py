@@ -101,7 +101,7 @@ def _is_free_text(name: str, column: pd.Series) -> bool:
 def _objection(name: str, column: pd.Series, maps: list[np.ndarray]) -> str | None:
     present = column.dropna()
     if present.dtype == object:
-        present = present.astype(str)
+        present = present.map(str)
     distinct, words = present.nunique(), _words(name)
     if distinct < 2:
         return "constant"

@@ -78,7 +78,9 @@ class Reader:
         if not isinstance(table, gpd.GeoDataFrame) or self.x is not None:
             shapes = [name for name, dtype in table.dtypes.items() if dtype.name == "geometry"]
             x, y = self._axes(table)
-            return with_geometry(pd.DataFrame(table).drop(columns=shapes), x, y, crs)
+            located = with_geometry(pd.DataFrame(table).drop(columns=shapes), x, y, crs)
+            located.attrs = table.attrs
+            return located
         if crs is None:
             return table
         if table.crs is not None and not table.crs.equals(crs, ignore_axis_order=True):

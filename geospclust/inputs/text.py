@@ -25,6 +25,7 @@ _NUMBER = {
     mark: _PLAIN.format(d=d) + "|" + _GROUPED.format(d=d, g=f"(?:{g}|{_GAPS})")
     for mark, d, g in ((".", r"\.", ","), (",", ",", r"\."))
 }
+_FULL_WIDTH = str.maketrans("０１２３４５６７８９．，＋－％￥", "0123456789.,+-%¥")
 _DECORATION = "^[$€£¥] ?|[ \u00a0]?[$€£¥%]$"
 _TIME = r"(?:[ T,]+\d{1,2}:\d{2}(?::\d{2}(?:\.\d+)?)? ?(?:[AaPp][Mm])?)?"
 _ISO = r"\d{4}-\d{2}-\d{2}(?:[ T]\d{2}:\d{2}.*)?|\d{8}T\d{4,6}Z?"
@@ -60,8 +61,12 @@ def without_gaps(text: pd.Series, words: bool = False) -> pd.Series:
 
 def _bare(text: pd.Series) -> pd.Series:
     """Without currency or per cent signs, and with every kind of negative as a hyphen."""
-    if not text.str.contains("[−($€£¥%]").any():
+    if not text.str.contains("[−($€£¥%０-９]|-$").any():
         return text
+    if text.str.contains("[０-９]").any():
+        text = text.str.translate(_FULL_WIDTH)
+    # Accounts put the minus last. After one or two digits it is more likely a grade.
+    text = text.str.replace(r"^([0-9][0-9.,]{2,})-$", r"-\1", regex=True)
     text = text.str.replace("−", "-").str.replace(r"^\((.*)\)$", r"-\1", regex=True)
     return text.str.replace("^-[$€£¥]", "-", regex=True).str.replace(_DECORATION, "", regex=True)
 

@@ -92,3 +92,12 @@ def test_a_shapefile_in_a_code_page_needs_no_cpg(tmp_path, encoding):
     (tmp_path / "sites.cpg").unlink()
     with pytest.warns(gsc.GeospclustWarning, match="sites.shp is not UTF-8"):
         assert list(gsc.read_table(path)["district"]) == list(rows["district"])
+
+
+def test_geojson_need_not_be_utf8(tmp_path):
+    rows, path = named(ACCENTED), tmp_path / "sites.geojson"
+    path.write_text(rows.to_json(ensure_ascii=False), "utf-16")
+    assert list(gsc.read_table(path)["district"]) == list(rows["district"])
+    path.write_text(rows.to_json(ensure_ascii=False), "cp1252")
+    with pytest.warns(gsc.GeospclustWarning, match="Windows-1252"):
+        assert list(gsc.read_table(path)["district"]) == list(rows["district"])

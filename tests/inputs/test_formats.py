@@ -158,3 +158,9 @@ def test_a_named_range_of_ids_is_written_for_every_batch(tmp_path):
     rows = ROWS.set_axis(pd.RangeIndex(5, 35, name="parcel"))
     write_batches([rows[:10], rows[10:]], tmp_path / "s.parquet")
     assert pq.read_table(tmp_path / "s.parquet")["parcel"].to_pylist() == list(range(5, 35))
+
+
+def test_a_misspelt_geojson_feature_is_not_dropped(tmp_path):
+    (tmp_path / "s.geojson").write_text(ROWS.to_json().replace('"Feature"', '"feature"', 1))
+    with pytest.raises(gsc.InputError, match=r"1 feature \(0\)"):
+        gsc.read_table(tmp_path / "s.geojson")

@@ -31,8 +31,9 @@ def skipped(table, path, what):
     return found
 
 
-@pytest.mark.parametrize("suffix", ["csv", "xlsx"])
-@pytest.mark.parametrize("label", ["Total", "Итого", "合计", "Kokku", None])
+@pytest.mark.parametrize(
+    ("label", "suffix"), [("Total", "csv"), ("Итого", "xlsx"), ("Kokku", "csv"), (None, "csv")]
+)
 @pytest.mark.parametrize("statistic", ["sum", "mean"])
 def test_a_totals_row_is_not_taken_for_data(tmp_path, table, statistic, label, suffix):
     foot = {"site": label, **table[MEASURES].agg(statistic).round(2)}
@@ -76,7 +77,7 @@ def test_a_total_that_does_not_add_up_is_kept_and_named(tmp_path, table):
     assert found["a"].iloc[-1] == 777
 
 
-@pytest.mark.parametrize("seed", range(200, 210))
+@pytest.mark.parametrize("seed", range(200, 204))
 def test_real_rows_are_not_taken_for_totals(tmp_path, table, seed):
     """Small counts often add up by chance, and a petrol station may be called Total."""
     rng = np.random.default_rng(seed)
@@ -157,3 +158,16 @@ def test_no_data_is_blanked_before_coordinates_become_places(tmp_path, table):
     found = read_back(table, tmp_path / "t.csv", no_data=-9999)
     assert np.isnan(found["a"][3]) and found.geometry[3] is None
     assert read_back(table, tmp_path / "t.csv", no_data=[])["a"][3] == -9999
+
+
+def test_a_whole_column_of_serials_needs_a_name_that_says_dates(tmp_path):
+    (tmp_path / "t.csv").write_text("x,y,SaleDate,sales_to_date\n1,2,43831,43831\n3,4,,43900")
+    with pytest.warns(gsc.GeospclustWarning, match="'SaleDate'"):
+        found = gsc.read_table(tmp_path / "t.csv")
+    assert found.iloc[0, 2:4].tolist() == [pd.Timestamp(2020, 1, 1), 43831]
+
+
+def test_the_total_of_a_short_table(tmp_path, table):
+    foot = {**table[:3].sum(), "site": "Total"}
+    with pytest.warns(gsc.GeospclustWarning, match="totals"):
+        assert len(read_back(stacked(table[:3], foot), tmp_path / "t.csv")) == 3

@@ -93,3 +93,15 @@ def test_an_empty_list_keeps_everything_and_geometry_is_left_alone():
 def test_other_declarations_are_refused(no_data):
     with pytest.raises(gsc.InputError, match="no_data must be"):
         blank_no_data(holed(HEIGHTS, 0), no_data)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "gpkg"])
+def test_a_real_minus_9999_that_was_declared_is_fitted(tmp_path, suffix):
+    rows, path = town()[0].to_crs(4326), tmp_path / f"t.{suffix}"
+    rows.loc[7, "y"] = -9999
+    if suffix == "csv":
+        rows.assign(lon=rows.geometry.x, lat=rows.geometry.y).drop(columns="geometry").to_csv(path)
+    else:
+        rows.to_file(path)
+    table = gsc.read_table(path, no_data=[])[["a", "b", "y", "geometry"]]
+    assert gsc.SpatialClusterRegressor(1).fit(table, "y").observations_["observed"][7] == -9999

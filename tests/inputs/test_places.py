@@ -53,9 +53,9 @@ def test_two_wkt_columns_are_reported_and_either_can_be_chosen(tmp_path):
         *("{v:.6f}° {c}", "{sign}{v:.6f}°"),
     ],
 )
-@pytest.mark.parametrize("flip", [1, -1])
-def test_coordinates_with_compass_letters_are_read(tmp_path, form, flip):
-    rows = ROWS.set_geometry(ROWS.scale(flip, flip, origin=(0, 0)))
+def test_coordinates_with_compass_letters_are_read(tmp_path, form):
+    opposite = ROWS.scale(-1, -1, origin=(0, 0))
+    rows = ROWS.set_geometry(opposite.where(ROWS.index % 2 == 0, ROWS.geometry))
     table = flat(rows)
     table["lon"] = [spelt(form, v, "EW") for v in table["lon"]]
     table["lat"] = [spelt(form, v, "NS") for v in table["lat"]]

@@ -37,6 +37,8 @@ VARIANTS = {
     .encode(),
     "thousands": CLEAN.replace("1250000", '"$1,250,000"').replace("43000", '"43,000"').encode(),
     "unicode minus": CLEAN.replace(",-", ",−").encode(),
+    "trailing minus": CLEAN.replace("-71.2", "71.2-").encode(),
+    "full-width digits": CLEAN.replace("80.5", "８０．５").encode(),
     "compact dates": CLEAN.replace("2014-10-13", "20141013T000000").encode(),
     "american dates": CLEAN.replace("2014-10-13", "10/13/2014")
     .replace("2015-01-02", "1/2/2015")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, replace
 from datetime import datetime
 
@@ -14,6 +15,7 @@ from geospclust.inputs import text
 EPOCH = datetime(1899, 12, 30)  # day 0 of a spreadsheet, unless its workbook says otherwise
 # Day numbers from 1927 to 2119. A wider range would take years and prices for dates.
 _SERIALS = (10_000, 80_000)
+_DATE_NAME = r"(?<!to )\b(?:date|fecha|дата)$|^(?:date of|fecha de|дата) |[a-z]datum$|日期$|日付$"
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,24 @@ def _numbers(
     return merged.astype(float)
 
 
+def _from_serials(days: pd.Series, epoch: datetime) -> pd.Series:
+    dates = (epoch + pd.to_timedelta(days.astype(float), unit="D")).dt.round("s")
+    known = days.dropna().index
+    warn(
+        f"In the date column {days.name!r}, numbers in {counted(len(known), 'row')} "
+        f"({listing(known)}) are read as a spreadsheet's day numbers: "
+        f"{days[known[0]]:.10g} is {dates[known[0]]:%Y-%m-%d}."
+    )
+    return dates
+
+
+def _all_serials(numbers: pd.Series, name: object) -> bool:
+    """Whether a column is named as dates, and all of it could be day numbers."""
+    words = re.sub("([a-z])([A-Z])", r"\1 \2", str(name)).lower().replace("_", " ")
+    present = numbers.dropna()
+    return bool(re.search(_DATE_NAME, words) and len(present) and present.between(*_SERIALS).all())
+
+
 def _dates_with_serials(values: pd.Series, rules: Conventions) -> pd.Series | None:
     """Dates of which some lost their format in a spreadsheet, and show as day numbers."""
     bare = values.str.fullmatch(r"\d{1,7}(?:[.,]\d+)?").fillna(False).astype(bool)
@@ -67,12 +87,7 @@ def _dates_with_serials(values: pd.Series, rules: Conventions) -> pd.Series | No
             f"(rows {listing(values.index[fewer])}), so it is read as text. Make them all one kind."
         )
         return None
-    dates[bare] = (rules.epoch + pd.to_timedelta(days, unit="D")).dt.round("s")
-    warn(
-        f"Among the dates of column {values.name!r}, numbers in {counted(len(days), 'row')} "
-        f"({listing(days.index)}) are read as a spreadsheet's day numbers: "
-        f"{values[bare].iloc[0]} is {dates[bare].iloc[0]:%Y-%m-%d}."
-    )
+    dates[bare] = _from_serials(days, rules.epoch)
     return dates
 
 
@@ -81,6 +96,8 @@ def _typed(words: pd.Series, cells: pd.Series, native: np.ndarray, rules: Conven
     if text.is_code(values.mask(native)):
         return values
     parsed = _numbers(values, cells, native, rules.decimal)
+    if parsed is not None and _all_serials(parsed, words.name):
+        return _from_serials(parsed.rename(words.name), rules.epoch)
     if parsed is None:
         parsed = text.to_dates(values, words.name, rules.dayfirst)
     if parsed is None:

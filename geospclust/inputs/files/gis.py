@@ -8,7 +8,7 @@ import tempfile
 import warnings
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -18,6 +18,7 @@ import pyogrio
 
 from geospclust.errors import InputError, warn
 from geospclust.inputs import text
+from geospclust.inputs.files import geojson
 from geospclust.inputs.files.columns import Conventions, with_types
 from geospclust.inputs.files.decoding import guessed_decoder
 from geospclust.inputs.files.names import free_name, one_layer
@@ -166,7 +167,11 @@ def _id_name(frame: pd.DataFrame, info: dict[str, Any]) -> str | None:
 
 def read_layer(path: Path, layer: str | None, encoding: str | None, keep_ids: bool) -> pd.DataFrame:
     """One layer. With ``keep_ids``, its feature ids are a named index if it has any."""
-    with _plain_path(path) as plain, warnings.catch_warnings(record=True) as remarks:
+    with ExitStack() as stack:
+        plain = stack.enter_context(_plain_path(path))
+        if is_json := path.suffix.lower() in geojson.SUFFIXES:
+            plain, encoding = stack.enter_context(geojson.in_utf8(plain, encoding)), None
+        remarks = stack.enter_context(warnings.catch_warnings(record=True))
         warnings.simplefilter("always")
         member, source = None, str(plain)
         if path.suffix.lower() in _ARCHIVES:
@@ -181,7 +186,7 @@ def read_layer(path: Path, layer: str | None, encoding: str | None, keep_ids: bo
                         "them together."
                     )
             if member is None:
-                one_layer(path.name, [path.stem], layer)
+                one_layer(path.name, [path.stem], layer)  # refuses any other name
             layer = None
         elif member is None:
             layer = one_layer(path.name, _layers(source, layer), layer)
@@ -190,6 +195,8 @@ def read_layer(path: Path, layer: str | None, encoding: str | None, keep_ids: bo
         info = pyogrio.read_info(source, **options)
         frame = pyogrio.read_dataframe(source, on_invalid="fix", fid_as_index=True, **options)
         frame = _with_exact_integers(frame, info, source, **options)
+        if is_json:
+            geojson.check_complete(plain, len(frame))
     for remark in dict.fromkeys(str(remark.message) for remark in remarks):
         warn(f"While reading {path.name}: {remark}")
     if undeclared:

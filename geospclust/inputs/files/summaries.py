@@ -25,7 +25,7 @@ _LABEL = rf"(?:^|[ (])(?:{_LABELS})(?:$|[ :.)])"
 _CHANCE = 1e-3
 _EDGE = 10  # records at the foot that may be summaries, whatever they look like
 _MOST_TRIED = 2000  # with more rows that lack a location, only the labelled and outer are tried
-_FEWEST = 5  # among fewer rows, one with a location may well be the sum of the others
+_FEWEST = 5  # among fewer rows, an unlabelled one with a location may be a sum by chance
 _SAMPLE = 1000  # values that show how common a number is in its column
 
 
@@ -94,7 +94,7 @@ def _located_suspects(
     body: pd.DataFrame, places: list[str], located: np.ndarray, labelled: np.ndarray
 ) -> Iterator[int]:
     """Rows whose very coordinates are sums or means, as when a formula is dragged across."""
-    if len(places) != 2 or located.sum() <= _FEWEST:
+    if len(places) != 2 or located.sum() <= (2 if labelled.any() else _FEWEST):
         return
     rows = np.flatnonzero(located)
     column = _Columns(body[places[:1]], located)
