@@ -55,7 +55,7 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
     family : {"gaussian", "binomial", "poisson"}
         For a continuous, yes/no or count response.
     contiguous : bool
-        Make each region one connected piece. An island counts as joined to what is nearest.
+        Make each region one connected piece. Shapes that face across a gap count as joined.
     min_region_size : int or float, optional
         The fewest rows in a region, as a count or a share.
     missing : {"warn", "raise"}

@@ -19,8 +19,8 @@ _STRAY_SHARE = 0.02  # a far-off group with more of the rows is a place in its o
 
 def _area_of_use(crs: CRS) -> AreaOfUse | None:
     """A shapefile's .prj does not carry the area, so it is looked up by code."""
-    if crs.area_of_use is None and (code := crs.to_authority()):
-        return CRS.from_authority(*code).area_of_use
+    if crs.area_of_use is None and (code := crs.to_epsg()):
+        return CRS.from_epsg(code).area_of_use
     return crs.area_of_use
 
 

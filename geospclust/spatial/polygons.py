@@ -132,7 +132,7 @@ def trace(
     xs, ys = _grid_lines(west, east, points[:, 0]), _grid_lines(south, north, points[:, 1])
     if (gaps := Gaps.among(points)).axes:
         corners = gaps.close(np.array([points.min(axis=0), points.max(axis=0)]))
-        even = gaps.reopen(np.linspace(*corners, _GRID))
+        even = gaps.reopen(np.linspace(corners[0], corners[1], _GRID))
         xs, ys = np.union1d(xs, even[:, 0]), np.union1d(ys, even[:, 1])
     tree = shapely.STRtree(shapely.points(points))
     for _ in range(12):
