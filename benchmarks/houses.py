@@ -13,10 +13,10 @@ import pandas as pd
 import geospclust as gsc
 from benchmarks import peers, published
 from benchmarks.runner import FIRST_SEED, Task, run
-from geospclust.analysis.comparison import Rivals
-from geospclust.analysis.evaluation import score
-from geospclust.analysis.study import Study
 from geospclust.runtime import one_thread
+from geospclust.validation.comparison import Rivals
+from geospclust.validation.evaluation import score
+from geospclust.validation.study import Study
 
 DATA = Path(os.environ.get("GEOSPCLUST_DATA", "../shared/data"))
 MEASURES = {

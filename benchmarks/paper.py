@@ -12,11 +12,11 @@ import geospclust as gsc
 from benchmarks import peers, published
 from benchmarks.runner import Task, accuracy, fit, model_accuracy, run, seeds, with_error
 from benchmarks.shapes import draw
-from geospclust.analysis.comparison import RIVALS, Rivals
-from geospclust.analysis.study import Study
 from geospclust.datasets import Simulation
-from geospclust.model import comparators
 from geospclust.runtime import one_thread
+from geospclust.validation import comparators
+from geospclust.validation.comparison import RIVALS, Rivals
+from geospclust.validation.study import Study
 
 COMPARATORS = (*RIVALS, "oracle")
 PEERS = ("mgwr", "Skater_reg", "LightGBM")

@@ -15,8 +15,8 @@ from sklearn.metrics import adjusted_rand_score
 from tqdm import tqdm
 
 import geospclust as gsc
-from geospclust.analysis.robustness import matched
 from geospclust.datasets import Simulation
+from geospclust.validation.stability import matched
 
 RUNS = Path(__file__).parent / "runs"
 # Defaults were tuned on seeds under 100. Everything reported starts here.

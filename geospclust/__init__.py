@@ -13,14 +13,14 @@ from geospclust.errors import GeospclustWarning, InputError
 
 if TYPE_CHECKING:
     from geospclust import datasets
-    from geospclust.analysis.blocks import SpatialBlockKFold
-    from geospclust.analysis.comparison import compare
-    from geospclust.analysis.evaluation import evaluate
-    from geospclust.analysis.robustness import stability
     from geospclust.estimator import SpatialClusterRegressor, load
-    from geospclust.inputs.reading import read_table
-    from geospclust.model.settings import EM, Annealed
+    from geospclust.inputs.files.reading import read_table
+    from geospclust.solvers.settings import EM, Annealed
     from geospclust.spatial.graphs import DistanceBand
+    from geospclust.validation.blocks import SpatialBlockKFold
+    from geospclust.validation.comparison import compare
+    from geospclust.validation.evaluation import evaluate
+    from geospclust.validation.stability import stability
 
 __version__ = "0.1.0"
 __all__ = [
@@ -40,16 +40,16 @@ __all__ = [
 ]
 
 _HOMES = {
-    "EM": "model.settings",
-    "Annealed": "model.settings",
+    "EM": "solvers.settings",
+    "Annealed": "solvers.settings",
     "DistanceBand": "spatial.graphs",
-    "SpatialBlockKFold": "analysis.blocks",
+    "SpatialBlockKFold": "validation.blocks",
     "SpatialClusterRegressor": "estimator",
-    "compare": "analysis.comparison",
-    "evaluate": "analysis.evaluation",
+    "compare": "validation.comparison",
+    "evaluate": "validation.evaluation",
     "load": "estimator",
-    "read_table": "inputs.reading",
-    "stability": "analysis.robustness",
+    "read_table": "inputs.files.reading",
+    "stability": "validation.stability",
 }
 
 

@@ -15,22 +15,23 @@ from sklearn.metrics import r2_score
 from sklearn.utils import ClassifierTags, Tags
 from sklearn.utils.metaestimators import available_if
 
-from geospclust import fitting, lazy, prediction
-from geospclust.analysis.findings import Findings
+from geospclust.diagnostics.findings import Findings
 from geospclust.errors import InputError, collected_warnings, listing, warn
 from geospclust.inputs import frames
 from geospclust.inputs.response import as_trained, class_labels, finite
-from geospclust.model.settings import EM, Annealed
-from geospclust.options import Options
-from geospclust.result import Result
+from geospclust.pipeline import dask_frames as lazy
+from geospclust.pipeline import fitting, prediction
+from geospclust.pipeline.options import Options
+from geospclust.pipeline.result import Result
 from geospclust.runtime import one_thread, progress_bar
+from geospclust.solvers.settings import EM, Annealed
 
 if TYPE_CHECKING:
     import folium
     from matplotlib.axes import Axes
 
-    from geospclust.analysis.moran import Moran
-    from geospclust.analysis.summary import Summary
+    from geospclust.diagnostics.moran import Moran
+    from geospclust.diagnostics.summary import Summary
 
 _ROUTED = {"geometry": True, "offset": True}
 
@@ -281,7 +282,7 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
 
     def sensitivities(self, level: float = 0.95) -> pd.DataFrame:
         """Each covariate's average slope in each region. Bounds take the regions as given."""
-        from geospclust.analysis.effects import sensitivities
+        from geospclust.diagnostics.effects import sensitivities
 
         return sensitivities(self._findings.result, level)
 
@@ -290,13 +291,13 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
 
         Bounds take the regions as given.
         """
-        from geospclust.analysis.effects import response_curves
+        from geospclust.diagnostics.effects import response_curves
 
         return response_curves(self._findings.result, feature, level)
 
     def summary(self) -> Summary:
         """One screen on the regions, the fit and what to watch for."""
-        from geospclust.analysis.summary import summarise
+        from geospclust.diagnostics.summary import summarise
 
         return summarise(self._findings)
 
@@ -308,7 +309,7 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         ``kind`` is "regions", "confidence", "residuals", "moran", "selection", "history",
         "sensitivities", or "curves" with a ``feature``.
         """
-        from geospclust.outputs.plots import plot
+        from geospclust.outputs.pages.plots import plot
 
         return plot(self._findings, kind, feature, ax)
 
@@ -331,7 +332,7 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         leaflet : path, optional
             A folder with ``leaflet.js`` and ``leaflet.css``, inlined so the map works offline.
         """
-        from geospclust.outputs.webmap import explore
+        from geospclust.outputs.pages.webmap import explore
 
         return explore(self._findings, m, title, tiles, leaflet)
 
@@ -339,13 +340,13 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         self, path: str | Path, *, title: str | None = None, leaflet: str | Path | None = None
     ) -> None:
         """Write one self-contained HTML page. With ``leaflet`` its map is interactive."""
-        from geospclust.outputs.report import write_report
+        from geospclust.outputs.pages.report import write_report
 
         write_report(self._findings, Path(path), title, leaflet)
 
     def to_file(self, path: str | Path) -> None:
         """Write the regions as .shp, .shp.zip, .gpkg, .geojson, .fgb or .parquet."""
-        from geospclust.outputs.gis import write_regions
+        from geospclust.outputs.files.gis import write_regions
 
         write_regions(self._findings.regions, Path(path))
 

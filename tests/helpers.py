@@ -9,7 +9,7 @@ import pytest
 import shapely
 
 import geospclust as gsc
-from geospclust.analysis.robustness import matched
+from geospclust.validation.stability import matched
 
 ROOT = Path(__file__).parent.parent
 HOSTILE = "<img src=x onerror=alert(1)> \"q\" 'q' `b` {{ 6*7 }} ${6*7} $a_{$ \\ </script>"

@@ -5,9 +5,8 @@ from __future__ import annotations
 import argparse
 import os
 import re
+from importlib.metadata import version
 from pathlib import Path
-
-from geospclust import __version__
 
 # Left to itself, argparse takes -9999 for a value but -3.4e38 for an unknown flag.
 _NEGATIVE_NUMBER = re.compile(r"-(\.?\d|inf)", re.IGNORECASE)
@@ -129,7 +128,9 @@ def build_parser() -> argparse.ArgumentParser:
         prog="geospclust",
         description="Find regions within which a response depends on its covariates in one way.",
     )
-    parser.add_argument("--version", action="version", version=f"geospclust {__version__}")
+    parser.add_argument(
+        "--version", action="version", version=f"geospclust {version('geospclust')}"
+    )
     commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, about: str) -> argparse.ArgumentParser:

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from argparse import Namespace
 
-from geospclust.analysis.comparison import compare
-from geospclust.analysis.evaluation import evaluate as cross_validate
-from geospclust.analysis.robustness import stability
 from geospclust.cli.files import check_free, input_reader, records, write_json
 from geospclust.cli.modelling import fit_arguments, new_model
 from geospclust.errors import InputError, collected_warnings
-from geospclust.outputs import gis
 from geospclust.outputs.atomic import staged
-from geospclust.outputs.columns import with_results
+from geospclust.outputs.files import gis
+from geospclust.outputs.files.columns import with_results
+from geospclust.validation.comparison import compare
+from geospclust.validation.evaluation import evaluate as cross_validate
+from geospclust.validation.stability import stability
 
 _OUTPUTS = ("evaluation.json", "held_out.gpkg")
 

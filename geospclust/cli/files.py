@@ -10,9 +10,9 @@ from typing import Any
 import pandas as pd
 
 from geospclust.errors import InputError, listing
-from geospclust.inputs.reading import Reader
-from geospclust.outputs import geopackage
+from geospclust.inputs.files.reading import Reader
 from geospclust.outputs.atomic import part_of, real_target, staged
+from geospclust.outputs.files import geopackage
 
 _READING = ("layer", "x", "y", "crs", "encoding", "decimal")
 

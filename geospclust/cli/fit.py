@@ -11,11 +11,11 @@ from geospclust.cli.files import check_free, input_reader, no_data, records, wri
 from geospclust.cli.modelling import fit_arguments, new_model
 from geospclust.errors import collected_warnings, warn
 from geospclust.estimator import SpatialClusterRegressor
-from geospclust.inputs.reading import Reader
-from geospclust.outputs import gis
+from geospclust.inputs.files.reading import Reader
 from geospclust.outputs.atomic import staged
-from geospclust.outputs.columns import with_results
-from geospclust.outputs.webmap import leaflet_files
+from geospclust.outputs.files import gis
+from geospclust.outputs.files.columns import with_results
+from geospclust.outputs.pages.webmap import leaflet_files
 from geospclust.runtime import progress_bar
 
 _OUTPUTS = (

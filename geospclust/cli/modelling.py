@@ -15,7 +15,7 @@ from geospclust.inputs import frames
 from geospclust.inputs.encoding import find_column
 from geospclust.inputs.features import choose_features, explain
 from geospclust.inputs.response import logarithm
-from geospclust.outputs.columns import holds_bytes
+from geospclust.outputs.files.columns import holds_bytes
 from geospclust.spatial.graphs import DistanceBand
 
 

@@ -10,16 +10,16 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-import geospclust.prediction as prediction
+import geospclust.pipeline.prediction as prediction
 from geospclust.cli.files import check_free, input_reader
 from geospclust.cli.modelling import log_exposure
 from geospclust.errors import InputError, counted
 from geospclust.estimator import load
-from geospclust.inputs.reading import Reader
-from geospclust.outputs import gis
-from geospclust.outputs.columns import ids_as_columns, with_results
-from geospclust.outputs.streaming import write_batches
-from geospclust.result import Result
+from geospclust.inputs.files.reading import Reader
+from geospclust.outputs.files import gis
+from geospclust.outputs.files.columns import ids_as_columns, with_results
+from geospclust.outputs.files.streaming import write_batches
+from geospclust.pipeline.result import Result
 from geospclust.runtime import progress_bar
 
 

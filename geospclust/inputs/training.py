@@ -15,7 +15,7 @@ from geospclust.inputs import frames, limits, offsets
 from geospclust.inputs.collinearity import check_collinearity
 from geospclust.inputs.encoding import Encoder
 from geospclust.inputs.response import Response, read_response
-from geospclust.spatial.territory import Ground
+from geospclust.spatial.locations import Locations
 
 
 @dataclass(frozen=True)
@@ -45,21 +45,21 @@ def _usable(lacks: dict[str, np.ndarray], index: pd.Index, missing: str) -> np.n
     return ~np.any(list(lacks.values()), axis=0)
 
 
-def _check_boundary(ground: Ground, index: pd.Index) -> None:
-    outside = ~shapely.intersects_xy(ground.area, *ground.canvas.place(ground.xy).T)
+def _check_boundary(locations: Locations, index: pd.Index) -> None:
+    outside = ~shapely.intersects_xy(locations.area, *locations.plane.place(locations.xy).T)
     if outside.all():
         raise InputError("No row lies inside boundary. Check that it has the right CRS.")
     if outside.any():
         warn(
             f"boundary leaves out {counted(int(outside.sum()), 'row')} "
-            f"({listing(index[ground.located][outside])}). They are fitted and labelled, but no "
+            f"({listing(index[locations.located][outside])}). They are fitted and labelled, but no "
             "region polygon covers them."
         )
 
 
 def prepare(
     X: Any, y: Any, geometry: Any, boundary: Any, offset: Any, family: str, missing: str
-) -> tuple[Rows, Ground, Encoder, Response]:
+) -> tuple[Rows, Locations, Encoder, Response]:
     """Check and convert the arguments of ``fit``."""
     table, shapes = frames.split(X, geometry)
     limits.check_rows(len(table))
@@ -81,11 +81,11 @@ def prepare(
             "The data has no CRS, so its coordinates are treated as planar. If they are longitude "
             "and latitude, declare that with set_crs(4326) (--crs EPSG:4326)."
         )
-    ground = Ground(shapes, frames.study_boundary(boundary, shapes.crs))
+    locations = Locations(shapes, frames.study_boundary(boundary, shapes.crs))
     lacks = {
         "response": np.isnan(observed),
         "offset": np.isnan(known_term),
-        "location": ~ground.located,
+        "location": ~locations.located,
     }
     used = _usable(lacks, table.index, missing)
     limits.check_regions(1, int(used.sum()))
@@ -94,11 +94,11 @@ def prepare(
             f"The response {response.name!r} has one value in every row. Choose another."
         )
     if boundary is not None:
-        _check_boundary(ground, table.index)
+        _check_boundary(locations, table.index)
     if offset is not None:
         reach = offsets.check_training(known_term[used], observed[used], family)
         response = replace(response, offset_range=reach)
     encoder = Encoder.learn(table if used.all() else table[used])
     raw = encoder.read(table, missing)
     check_collinearity(encoder, raw, used)
-    return (Rows(shapes.copy(), raw, observed, known_term, used), ground, encoder, response)
+    return (Rows(shapes.copy(), raw, observed, known_term, used), locations, encoder, response)

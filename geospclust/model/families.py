@@ -1,6 +1,6 @@
 """Response distributions: all that the solvers know about the kind of response.
 
-``eta`` is the linear predictor, ``doubt`` its variance, and ``noise`` the family's own
+``eta`` is the linear predictor, ``eta_var`` its variance, and ``noise`` the family's own
 spread: a variance for Gaussian data, the negative binomial's alpha for counts.
 """
 
@@ -33,7 +33,7 @@ class Family(ABC):
     # The noise at which ``slope`` is the gradient of half the deviance.
     plain_noise = 1.0
     # How far eta may move between two linearisations; this is what stops divergence.
-    reach = 1.5
+    max_step = 1.5
     # Reweighting steps that one expert update needs.
     passes = 2
     discrete = False
@@ -55,7 +55,7 @@ class Family(ABC):
         """The log-likelihood's derivative in eta, and the Fisher information."""
 
     @abstractmethod
-    def log_density(self, y: Tensor, eta: Tensor, doubt: Tensor, noise: Tensor) -> Tensor:
+    def log_density(self, y: Tensor, eta: Tensor, eta_var: Tensor, noise: Tensor) -> Tensor:
         """The predictive log density."""
 
     @abstractmethod
@@ -83,22 +83,22 @@ class Family(ABC):
         return n * mean_deviance
 
     def noise_terms(
-        self, y: Tensor, eta: Tensor, doubt: Tensor, noise: Tensor
+        self, y: Tensor, eta: Tensor, eta_var: Tensor, noise: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Each row's estimate of the noise, and the weight that estimate deserves."""
         return torch.ones_like(eta), torch.ones_like(eta)
 
-    def trust(self, y: Tensor, eta: Tensor, doubt: Tensor, noise: Tensor) -> Tensor:
+    def robust_weight(self, y: Tensor, eta: Tensor, eta_var: Tensor, noise: Tensor) -> Tensor:
         """A weight below one for gross outliers."""
         return torch.ones_like(eta)
 
-    def tails(self, y: Tensor, eta: Tensor, doubt: Tensor, noise: Tensor) -> tuple[float, float]:
+    def tails(self, y: Tensor, eta: Tensor, eta_var: Tensor, noise: Tensor) -> tuple[float, float]:
         """Degrees of freedom and scale of standardised errors, where the family has them."""
         return math.inf, 1.0
 
     @abstractmethod
     def predictive(
-        self, eta: np.ndarray, doubt: np.ndarray, noise: np.ndarray, tails: tuple[float, float]
+        self, eta: np.ndarray, eta_var: np.ndarray, noise: np.ndarray, tails: tuple[float, float]
     ) -> stats.distributions.rv_frozen:
         """The distribution that prediction intervals are taken from."""
 
@@ -111,18 +111,18 @@ class Family(ABC):
         level: float,
         prob: np.ndarray,
         eta: np.ndarray,
-        doubt: np.ndarray,
+        eta_var: np.ndarray,
         noise: np.ndarray,
         tails: tuple[float, float],
     ) -> np.ndarray:
         """A quantile of each row's mixture over regions, with weights ``prob (K, n)``."""
-        each = self.predictive(eta, doubt, noise, tails).ppf(level)
+        each = self.predictive(eta, eta_var, noise, tails).ppf(level)
         # The mixture's quantile lies between those of the regions that matter.
         matters = prob > 1e-4
         low = np.where(matters, each, np.inf).min(axis=0)
         high = np.where(matters, each, -np.inf).max(axis=0)
         rows = np.flatnonzero(low < high)
-        mixture = self.predictive(eta[:, rows], doubt[:, rows], noise, tails)
+        mixture = self.predictive(eta[:, rows], eta_var[:, rows], noise, tails)
         low, prob = low[rows] - self.discrete, prob[:, rows]
         for _ in range(30):
             middle = (low + high[rows]) / 2
@@ -139,7 +139,7 @@ class Gaussian(Family):
     measures = ("mape", "noise_sd")
     effect_scale = "{}"
     residual_name = "Observed minus fitted"
-    reach = math.inf
+    max_step = math.inf
     passes = 1
 
     def standardisation(self, y: np.ndarray) -> tuple[float, float]:
@@ -155,8 +155,8 @@ class Gaussian(Family):
     def slope(self, y: Tensor, eta: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         return (y - eta) / noise, noise.reciprocal().expand_as(eta)
 
-    def log_density(self, y: Tensor, eta: Tensor, doubt: Tensor, noise: Tensor) -> Tensor:
-        spread = (noise + doubt) * (_TAIL - 1)
+    def log_density(self, y: Tensor, eta: Tensor, eta_var: Tensor, noise: Tensor) -> Tensor:
+        spread = (noise + eta_var) * (_TAIL - 1)
         constant = math.lgamma((_TAIL + 1) / 2) - math.lgamma(_TAIL / 2) - math.log(math.pi) / 2
         return constant - spread.log() / 2 - (_TAIL + 1) / 2 * (1 + (y - eta) ** 2 / spread).log()
 
@@ -173,29 +173,29 @@ class Gaussian(Family):
         return n * math.log(max(mean_deviance, 1e-300))
 
     def noise_terms(
-        self, y: Tensor, eta: Tensor, doubt: Tensor, noise: Tensor
+        self, y: Tensor, eta: Tensor, eta_var: Tensor, noise: Tensor
     ) -> tuple[Tensor, Tensor]:
-        squared = ((y - eta) ** 2 / (noise + doubt)).clamp_max(_OUTLIER**2)
+        squared = ((y - eta) ** 2 / (noise + eta_var)).clamp_max(_OUTLIER**2)
         return squared * noise, torch.ones_like(eta)
 
-    def trust(self, y: Tensor, eta: Tensor, doubt: Tensor, noise: Tensor) -> Tensor:
-        return (_OUTLIER**2 * (noise + doubt) / (y - eta) ** 2).clamp_max(1)
+    def robust_weight(self, y: Tensor, eta: Tensor, eta_var: Tensor, noise: Tensor) -> Tensor:
+        return (_OUTLIER**2 * (noise + eta_var) / (y - eta) ** 2).clamp_max(1)
 
-    def tails(self, y: Tensor, eta: Tensor, doubt: Tensor, noise: Tensor) -> tuple[float, float]:
-        size = ((y - eta).abs() / (noise + doubt).sqrt()).cpu().numpy()[:: len(y) // 20_000 + 1]
+    def tails(self, y: Tensor, eta: Tensor, eta_var: Tensor, noise: Tensor) -> tuple[float, float]:
+        size = ((y - eta).abs() / (noise + eta_var).sqrt()).cpu().numpy()[:: len(y) // 20_000 + 1]
         size = np.maximum(size, 1e-3)
         fits = []
-        for freedom in (3.0, 4.0, 6.0, 10.0, 20.0, 100.0):
+        for dof in (3.0, 4.0, 6.0, 10.0, 20.0, 100.0):
             scale = 1.0
             for _ in range(15):
-                scale = np.sqrt(np.mean(size**2 * (freedom + 1) / (freedom + (size / scale) ** 2)))
-            fits.append((stats.t.logpdf(size, freedom, scale=scale).sum(), freedom, float(scale)))
+                scale = np.sqrt(np.mean(size**2 * (dof + 1) / (dof + (size / scale) ** 2)))
+            fits.append((stats.t.logpdf(size, dof, scale=scale).sum(), dof, float(scale)))
         return max(fits)[1:]
 
     def predictive(
-        self, eta: np.ndarray, doubt: np.ndarray, noise: np.ndarray, tails: tuple[float, float]
+        self, eta: np.ndarray, eta_var: np.ndarray, noise: np.ndarray, tails: tuple[float, float]
     ) -> stats.distributions.rv_frozen:
-        return stats.t(tails[0], eta, tails[1] * np.sqrt(noise + doubt))
+        return stats.t(tails[0], eta, tails[1] * np.sqrt(noise + eta_var))
 
 
 class Binomial(Family):
@@ -215,8 +215,8 @@ class Binomial(Family):
         mean = eta.sigmoid()
         return y - mean, (mean * (1 - mean)).clamp_min(1e-4)
 
-    def log_density(self, y: Tensor, eta: Tensor, doubt: Tensor, noise: Tensor) -> Tensor:
-        return -self.deviance(y, eta / (1 + math.pi / 8 * doubt).sqrt()) / 2
+    def log_density(self, y: Tensor, eta: Tensor, eta_var: Tensor, noise: Tensor) -> Tensor:
+        return -self.deviance(y, eta / (1 + math.pi / 8 * eta_var).sqrt()) / 2
 
     def deviance(self, y: Tensor, eta: Tensor) -> Tensor:
         return 2 * softplus((1 - 2 * y) * eta)
@@ -228,9 +228,9 @@ class Binomial(Family):
         return mean * (1 - mean)
 
     def predictive(
-        self, eta: np.ndarray, doubt: np.ndarray, noise: np.ndarray, tails: tuple[float, float]
+        self, eta: np.ndarray, eta_var: np.ndarray, noise: np.ndarray, tails: tuple[float, float]
     ) -> stats.distributions.rv_frozen:
-        return stats.norm(eta, np.sqrt(doubt))
+        return stats.norm(eta, np.sqrt(eta_var))
 
     def interval_scale(self, bound: np.ndarray) -> np.ndarray:
         return special.expit(bound)
@@ -259,8 +259,8 @@ class Poisson(Family):
         # The observed information: the expected one lets a huge count throw the step.
         return (y - mean) / excess, (mean * (1 + noise * y) / excess**2).clamp_min(1e-6)
 
-    def log_density(self, y: Tensor, eta: Tensor, doubt: Tensor, noise: Tensor) -> Tensor:
-        mean, size = self.mean(eta).double(), (noise + doubt).double().reciprocal()
+    def log_density(self, y: Tensor, eta: Tensor, eta_var: Tensor, noise: Tensor) -> Tensor:
+        mean, size = self.mean(eta).double(), (noise + eta_var).double().reciprocal()
         ways = (y + size).lgamma() - size.lgamma() - (y.double() + 1).lgamma()
         both = (mean + size).log()
         return (ways + size * (size.log() - both) + y * (mean.log() - both)).to(eta.dtype)
@@ -275,17 +275,17 @@ class Poisson(Family):
         return mean
 
     def noise_terms(
-        self, y: Tensor, eta: Tensor, doubt: Tensor, noise: Tensor
+        self, y: Tensor, eta: Tensor, eta_var: Tensor, noise: Tensor
     ) -> tuple[Tensor, Tensor]:
         mean = self.mean(eta).clamp_min(1e-6)
-        relative = 1 / mean + noise + doubt
+        relative = 1 / mean + noise + eta_var
         squared = torch.minimum((y / mean - 1) ** 2, 25 * relative + 4 / mean**2)
-        return squared - 1 / mean - doubt, relative**-2
+        return squared - 1 / mean - eta_var, relative**-2
 
     def predictive(
-        self, eta: np.ndarray, doubt: np.ndarray, noise: np.ndarray, tails: tuple[float, float]
+        self, eta: np.ndarray, eta_var: np.ndarray, noise: np.ndarray, tails: tuple[float, float]
     ) -> stats.distributions.rv_frozen:
-        size = 1 / (noise + doubt)
+        size = 1 / (noise + eta_var)
         return stats.nbinom(size, size / (size + np.exp(eta.clip(-30, 30))))
 
 

@@ -13,7 +13,7 @@ from geospclust.model.problem import normal
 _CHUNK = 1024
 
 
-def lift(s: Tensor) -> Tensor:
+def gate_inputs(s: Tensor) -> Tensor:
     """Stack 1, the coordinates and the squared radius, as ``(d + 2, n)``.
 
     With the squared radius a hidden unit can cut along a circle as well as a line, so an
@@ -56,12 +56,12 @@ class Gate:
     def n_regions(self) -> int:
         return self.outer.shape[1]
 
-    def logits(self, lifted: Tensor) -> Tensor:
+    def logits(self, inputs: Tensor) -> Tensor:
         """Each member's scores, ``(M, K, n)``."""
         if self.activation == "relu":
-            hidden = (self.inner @ lifted).relu()
+            hidden = (self.inner @ inputs).relu()
         else:  # tanh, by way of the faster sigmoid
-            hidden = 2 * (2 * self.inner @ lifted).sigmoid_() - 1
+            hidden = 2 * (2 * self.inner @ inputs).sigmoid_() - 1
         return torch.baddbmm(self.outer[..., -1:], self.outer[..., :-1], hidden)
 
     def log_prob(self, s: Tensor) -> Tensor:
@@ -70,7 +70,9 @@ class Gate:
         Double precision keeps a place's region the same whichever rows come with it.
         """
         exact = replace(self, inner=self.inner.double(), outer=self.outer.double())
-        parts = [exact.logits(lift(part)).log_softmax(1).logsumexp(0) for part in s.split(_CHUNK)]
+        parts = [
+            exact.logits(gate_inputs(part)).log_softmax(1).logsumexp(0) for part in s.split(_CHUNK)
+        ]
         return torch.cat(parts, dim=1) - np.log(len(self.inner))
 
     def select(self, regions: Tensor) -> Gate:

@@ -20,7 +20,7 @@ CONSTANT, LINEAR, BROAD, FINE, PRODUCT, DENSE = range(6)
 _BROAD_SHAPES = 3
 
 
-def squash(x: Tensor) -> Tensor:
+def soft_clip(x: Tensor) -> Tensor:
     """Nearly the identity within two standard deviations, and bounded by four."""
     return x / (1 + (x / 4).square().square()).sqrt().sqrt()
 
@@ -109,7 +109,7 @@ class Hidden:
 
     def __call__(self, x: Tensor) -> Tensor:
         """All columns, ``(D, n)``."""
-        bounded = squash(x.T)
+        bounded = soft_clip(x.T)
         products = bounded[self.pairs[0]] * bounded[self.pairs[1]]
         ones = x.new_ones(1, len(x))
         return torch.cat([ones, x.T, self.curves(x).flatten(0, 1), products, self.dense_units(x)])

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from geospclust.model.evidence import Posterior
-from geospclust.model.field import Kriging, Waves
+from geospclust.model.fields import Field
 from geospclust.model.gate import Gate
 from geospclust.model.hidden import Hidden
+from geospclust.model.kriging import Kriging
+from geospclust.model.posterior import Posterior
 
 _CHUNK = 4096
 
@@ -32,45 +33,42 @@ class Network:
     gate: Gate
     hidden: Hidden
     posterior: Posterior
-    waves: Waves | None
+    field: Field | None
     kriging: Kriging | None
     noise: Tensor
     tails: tuple[float, float]
     bounds: tuple[float, float]
-    freedom: float
+    dof: float
     history: tuple[float, ...]
 
     def expert_eta(self, x: Tensor) -> Tensor:
         """Every expert's linear predictor, ``(K, n)``, without the spatial effect."""
         return torch.cat([self.posterior.weight @ self.hidden(c) for c in x.split(_CHUNK)], dim=1)
 
-    def spatial_effect(self, s: Tensor) -> Tensor:
+    def spatial_effect(self, x: Tensor, s: Tensor) -> Tensor:
         """Both scales of the spatial effect; zero where there is none."""
         effect = s.new_zeros(len(s))
-        if self.waves is not None:
-            effect += self.waves.surface(self.posterior.shared, s)
+        if self.field is not None:
+            effect += self.field.surface(self.posterior.shared, x, s)
         return effect if self.kriging is None else effect + self.kriging(s)[0]
 
     def eta(self, x: Tensor, s: Tensor) -> Tensor:
         """The whole linear predictor but for the offset, ``(K, n)``."""
-        return (self.expert_eta(x) + self.spatial_effect(s)).clamp_(*self.bounds)
+        return (self.expert_eta(x) + self.spatial_effect(x, s)).clamp_(*self.bounds)
 
-    def _doubt(self, x: Tensor, s: Tensor) -> Tensor:
-        if self.waves is None:
-            return self.posterior.doubt(self.hidden(x), x.new_zeros(0, len(x)))
-        waves = self.waves(s)
-        # Between and beyond the knots the field has detail that no wave carries. It is given
-        # the variance of the shortest waves.
-        finest = (self.posterior.shared**2 + self.posterior.shared_covariance.diagonal())[
-            len(waves) // 2 :
-        ]
-        return self.posterior.doubt(self.hidden(x), waves) + finest.mean() * self.waves.unresolved(
-            waves
-        )
+    def _eta_var(self, x: Tensor, s: Tensor) -> Tensor:
+        if self.field is None:
+            return self.posterior.eta_var(self.hidden(x), x.new_zeros(0, len(x)))
+        columns, count = self.field.columns(x, s), len(self.field.knots)
+        # Between and beyond the knots the field has detail that no basis function carries. It
+        # is given the variance of the finest ones.
+        second_moment = self.posterior.shared**2 + self.posterior.shared_covariance.diagonal()
+        detail = second_moment[count // 2 : count].mean() * self.field.unresolved(columns[:count])
+        return self.posterior.eta_var(self.hidden(x), columns) + detail
 
-    def doubt(self, x: Tensor, s: Tensor) -> Tensor:
+    def eta_var(self, x: Tensor, s: Tensor) -> Tensor:
         """The variance of ``eta``."""
-        doubt = torch.cat(
-            [self._doubt(*c) for c in zip(x.split(_CHUNK), s.split(_CHUNK), strict=True)], dim=1
+        eta_var = torch.cat(
+            [self._eta_var(*c) for c in zip(x.split(_CHUNK), s.split(_CHUNK), strict=True)], dim=1
         )
-        return doubt if self.kriging is None else doubt + self.kriging(s)[1]
+        return eta_var if self.kriging is None else eta_var + self.kriging(s)[1]

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from geospclust.model.families import Family
+from geospclust.model.likelihood import Likelihood
 from geospclust.model.penalties import Penalties
 
 
@@ -22,16 +23,26 @@ class Problem:
         Covariates.
     s : Tensor, (n, 2) or (n, 3)
         Locations, centred, with a mean square of about one along each axis.
-    y, offset : Tensor, (n,)
-        The response, and a known term of the linear predictor.
+    offset : Tensor, (n,)
+        A known term of the linear predictor.
+    spatial_effect : bool
+        Whether the model has a smooth field. Solvers get one from ``Field.of``.
     """
 
     x: Tensor
     s: Tensor
-    y: Tensor
     offset: Tensor
-    family: Family
+    likelihood: Likelihood
     penalties: Penalties
+    spatial_effect: bool = False
+
+    @property
+    def y(self) -> Tensor:
+        return self.likelihood.y
+
+    @property
+    def family(self) -> Family:
+        return self.likelihood.family
 
     def __len__(self) -> int:
         return len(self.y)
@@ -43,7 +54,7 @@ class Problem:
             self,
             x=self.x[rows],
             s=self.s[rows],
-            y=self.y[rows],
+            likelihood=self.likelihood.take(rows),
             offset=self.offset[rows],
             penalties=self.penalties.take(rows, stands_for),
         )

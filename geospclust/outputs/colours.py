@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import to_hex, to_rgb
 
-from geospclust.analysis.moran import SPOTS
+from geospclust.diagnostics.moran import SPOTS
 
 # Okabe and Ito's palette, then three of Paul Tol's.
 _REGIONS = (

@@ -56,8 +56,8 @@ def _connect(cells: Cells, labels: np.ndarray) -> np.ndarray:
         for stray in np.unique(piece[i[edge]]):
             options = np.unique(labels[j[edge & (piece[i] == stray)]])
             inside = piece == stray
-            merit = (cells.fit + 1e-3 * cells.closeness)[options][:, inside].sum(axis=1)
-            labels[inside] = options[merit.argmax()]
+            gain = (cells.fit + 1e-3 * cells.closeness)[options][:, inside].sum(axis=1)
+            labels[inside] = options[gain.argmax()]
 
 
 def _grow(cells: Cells, labels: np.ndarray, taker: int, giver: int, wanted: float) -> float:

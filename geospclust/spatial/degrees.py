@@ -7,8 +7,8 @@ import numpy as np
 import shapely
 from pyproj import Transformer
 
-from geospclust.spatial.canvas import rewindow
 from geospclust.spatial.places import polygonal
+from geospclust.spatial.plane import rewindow
 from geospclust.spatial.projection import WGS84, transformer
 
 _STEPS = 400  # across the data: more follow a bent edge more closely, in a larger file

@@ -8,7 +8,7 @@ import shapely
 from pyproj import CRS
 
 from geospclust.errors import InputError, counted, listing
-from geospclust.spatial.canvas import rewindow
+from geospclust.spatial.plane import rewindow
 from geospclust.spatial.projection import WGS84, on_earth, transformer
 
 _POINT, _POLYGON, _MULTIPOLYGON, _COLLECTION = 0, 3, 6, 7

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from pyproj import CRS
-from pyproj.aoi import AreaOfUse
 
 from geospclust.errors import counted, listing, warn
 from geospclust.spatial.projection import WGS84, Projection, on_earth, transformer
@@ -17,14 +18,14 @@ _SITE_GRID = 10.0  # a home-made CRS may well have its origin on a site this man
 _STRAY_SHARE = 0.02  # a far-off group with more of the rows is a place in its own right
 
 
-def _area_of_use(crs: CRS) -> AreaOfUse | None:
+def _area_of_use(crs: CRS) -> Any:
     """A shapefile's .prj does not carry the area, so it is looked up by code."""
     if crs.area_of_use is None and (code := crs.to_epsg()):
         return CRS.from_epsg(code).area_of_use
     return crs.area_of_use
 
 
-def _degrees_outside(x: float, y: float, crs: CRS, area: AreaOfUse) -> float:
+def _degrees_outside(x: float, y: float, crs: CRS, area: Any) -> float:
     lon, lat = transformer(crs.to_wkt(), WGS84).transform(x, y)
     if not np.isfinite(lon):
         return np.inf

@@ -9,11 +9,11 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from geospclust.spatial.canvas import Canvas
 from geospclust.spatial.gaps import Gaps
 from geospclust.spatial.places import polygonal
+from geospclust.spatial.plane import MapPlane
 
-# From points on the canvas, (n, 2), to the gate's log probabilities there, (K, n).
+# From points on the map plane, (n, 2), to the gate's log probabilities there, (K, n).
 Scores = Callable[[np.ndarray], np.ndarray]
 
 _GRID = 240
@@ -21,13 +21,13 @@ _LONE_HULL = 0.2  # a stray row is given the margin of a group this share of the
 _SPECK = 5e-4  # share of the study area below which a piece with no observation is a sliver
 
 
-def study_area(points: np.ndarray, canvas: Canvas) -> shapely.Geometry:
+def study_area(points: np.ndarray, plane: MapPlane) -> shapely.Geometry:
     """A hull round the points, or one round each far-apart group of them."""
     gaps = Gaps.among(points)
     group, least = gaps.groups(points), _LONE_HULL * np.ptp(gaps.close(points), axis=0).max()
     parts = np.split(points[np.argsort(group, kind="stable")], np.bincount(group).cumsum()[:-1])
     hulls = [_hull(part, least) for part in parts]
-    return canvas.clip(hulls[0] if len(hulls) == 1 else shapely.union_all(hulls))
+    return plane.clip(hulls[0] if len(hulls) == 1 else shapely.union_all(hulls))
 
 
 def _hull(points: np.ndarray, least: float) -> shapely.Geometry:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from geospclust.errors import InputError
 from geospclust.outputs.atomic import replacing
-from geospclust.result import Result
+from geospclust.pipeline.result import Result
 from geospclust.storage.kinds import Archive, Damage
 from geospclust.storage.migrations import STEPS
 from geospclust.storage.schema import FORMAT, MODEL, VERSION

@@ -7,7 +7,7 @@ import numpy as np
 from geospclust.inputs.encoding import Categorical, Numeric
 from geospclust.inputs.response import Response
 from geospclust.model.network import Network
-from geospclust.result import Predictor, Result
+from geospclust.pipeline.result import Predictor, Result
 from geospclust.spatial.projection import GLOBE, Projection, transformer
 from geospclust.storage.kinds import require
 
@@ -41,7 +41,7 @@ def projection(found: Projection, sizes: Sizes) -> None:
 def network(found: Network, sizes: Sizes) -> None:
     require(min(sizes["regions"], sizes["members"]) > 0, "has no gate")
     require(sizes["units"] == len(found.hidden.layout()[0]), "has weights for other units")
-    columns = 0 if found.waves is None else len(found.waves.band)
+    columns = 0 if found.field is None else len(found.field.group)
     require(sizes["field columns"] == columns, "has weights for another field")
     require(sizes.get("kriged rows", 2) > 1, "has no rows to krige from")
 
@@ -49,7 +49,7 @@ def network(found: Network, sizes: Sizes) -> None:
 def predictor(found: Predictor, sizes: Sizes) -> None:
     width = sum(coding.width for coding in found.encoder.codings)
     require(sizes["columns"] == max(width, 1), "has weights for other covariates")
-    require(len(found.landmarks) and sizes.get("polygons", 1), "has no places")
+    require(len(found.sampled_places) and sizes.get("polygons", 1), "has no places")
 
 
 def result(found: Result, sizes: Sizes) -> None:
@@ -58,7 +58,7 @@ def result(found: Result, sizes: Sizes) -> None:
     require(len(np.unique(found.moran_graph.site)) == sizes["sites"], "has sites with no rows")
     crs, source = rows.geometry.crs, found.predictor.projection.source
     require(crs is None if source is None else crs == source, "has two different CRSs")
-    located = found.ground.located
+    located = found.locations.located
     require(((found.labels >= 0) == located).all() and located[used].all(), "has unplaced rows")
     known = np.isfinite(rows.observed + rows.offset + found.fitted + found.prob)
     require(known[used].all(), "has gaps in rows that were fitted")

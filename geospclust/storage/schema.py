@@ -16,19 +16,20 @@ import numpy as np
 from geospclust.inputs.encoding import Categorical, Encoder, Numeric
 from geospclust.inputs.response import Response
 from geospclust.inputs.training import Rows
-from geospclust.model.evidence import Posterior
 from geospclust.model.families import FAMILIES
-from geospclust.model.field import Kriging, Waves
+from geospclust.model.fields import Field
 from geospclust.model.gate import Gate
 from geospclust.model.hidden import HINGES, SHAPES, Hidden
+from geospclust.model.kriging import Kriging
 from geospclust.model.network import Network
-from geospclust.model.settings import EM, Annealed
-from geospclust.result import Predictor, Result
-from geospclust.spatial.canvas import Canvas
+from geospclust.model.posterior import Posterior
+from geospclust.pipeline.result import Predictor, Result
+from geospclust.solvers.settings import EM, Annealed
 from geospclust.spatial.gaps import Gaps
 from geospclust.spatial.graphs import DistanceBand, SiteGraph
+from geospclust.spatial.locations import LabelledPolygons
+from geospclust.spatial.plane import MapPlane
 from geospclust.spatial.projection import Projection
-from geospclust.spatial.territory import Territory
 from geospclust.storage import consistency
 from geospclust.storage.kinds import (
     Array,
@@ -109,7 +110,7 @@ PROJECTION = Record(
     gaps=("gaps", Record(Gaps, axes=("axes", Each(numbers((2, None)), collect=tuple)))),
 )
 MAP_PLANE = Record(
-    Canvas,
+    MapPlane,
     x_period=("period", NOT_NEGATIVE),
     input_west=("home", NUMBER),
     plane_west=("west", NUMBER),
@@ -144,7 +145,7 @@ POSTERIOR = Record(
     cross_covariance=("cross_covariance", tensor(("regions", "units", "field columns"))),
 )
 FIELD = Record(
-    Waves,
+    Field,
     knots=("knots", tensor(("knots", "axes"))),
     eigenvectors=("mixing", tensor(("knots", "knots"))),
 )
@@ -154,7 +155,7 @@ KRIGING = Record(
     residuals=("residual", tensor(("kriged rows",))),
     nuggets=("nugget", tensor(("kriged rows",), least=0)),
     variance=("variance", POSITIVE),
-    range=("reach", POSITIVE),
+    range=("length_scale", POSITIVE),
 )
 NETWORK = Record(
     Network,
@@ -162,16 +163,16 @@ NETWORK = Record(
     gate=("gate", GATE),
     hidden_layer=("hidden", HIDDEN_LAYER),
     posterior=("posterior", POSTERIOR),
-    field=("waves", Nullable(FIELD)),
+    field=("field", Nullable(FIELD)),
     kriging=("kriging", Nullable(KRIGING)),
     noise=("noise", tensor(("regions", 1), least=0)),
     error_distribution=("tails", Each(POSITIVE_OR_INFINITE, 2, tuple)),
     linear_predictor_limits=("bounds", Each(NUMBER, 2, tuple)),
-    degrees_of_freedom=("freedom", NUMBER),
+    degrees_of_freedom=("dof", NUMBER),
     loss_history=("history", Each(NUMBER, collect=tuple)),
 )
 LABELLED_POLYGONS = Record(
-    Territory,
+    LabelledPolygons,
     regions=("labels", positions(("polygons",), below="regions")),
     polygons=("pieces", Polygons("polygons")),
     apply_everywhere=("binding", FLAG),
@@ -182,10 +183,10 @@ PREDICTOR = Record(
     response=("response", RESPONSE),
     covariates=("encoder", COVARIATES),
     projection=("projection", PROJECTION),
-    map_plane=("canvas", MAP_PLANE),
+    map_plane=("plane", MAP_PLANE),
     network=("network", NETWORK),
-    labelled_polygons=("territory", Nullable(LABELLED_POLYGONS)),
-    sampled_places=("landmarks", numbers((None, "axes"))),
+    labelled_polygons=("labelled_polygons", Nullable(LABELLED_POLYGONS)),
+    sampled_places=("sampled_places", numbers((None, "axes"))),
 )
 ROWS = Record(
     Rows,

@@ -4,7 +4,7 @@ import pytest
 
 import geospclust as gsc
 from geospclust.inputs.no_data import blank_no_data
-from tests.faults import town
+from tests.faults import fit, flat, town
 
 RNG = np.random.default_rng(200)
 HEIGHTS, INCOMES = RNG.normal(500, 50, 300), RNG.lognormal(11, 0.6, 300).round()
@@ -97,11 +97,11 @@ def test_other_declarations_are_refused(no_data):
 
 @pytest.mark.parametrize("suffix", ["csv", "gpkg"])
 def test_a_real_minus_9999_that_was_declared_is_fitted(tmp_path, suffix):
-    rows, path = town()[0].to_crs(4326), tmp_path / f"t.{suffix}"
-    rows.loc[7, "y"] = -9999
+    rows, path = town()[0], tmp_path / f"t.{suffix}"
+    rows.loc[7, "value"] = -9999
     if suffix == "csv":
-        rows.assign(lon=rows.geometry.x, lat=rows.geometry.y).drop(columns="geometry").to_csv(path)
+        flat(rows).to_csv(path, index=False)
     else:
         rows.to_file(path)
-    table = gsc.read_table(path, no_data=[])[["a", "b", "y", "geometry"]]
-    assert gsc.SpatialClusterRegressor(1).fit(table, "y").observations_["observed"][7] == -9999
+    table = gsc.read_table(path, no_data=[])[["a", "b", "value", "geometry"]]
+    assert fit(table).observations_["observed"][7] == -9999

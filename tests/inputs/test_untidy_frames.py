@@ -8,10 +8,10 @@ import pytest
 import shapely
 
 import geospclust as gsc
-from geospclust.analysis.study import Study
 from geospclust.inputs.features import choose_features
 from geospclust.inputs.frames import split
 from geospclust.inputs.training import prepare
+from geospclust.validation.study import Study
 from tests.faults import (
     assert_same_fit,
     attributes,

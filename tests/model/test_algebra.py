@@ -5,14 +5,15 @@ import pytest
 import torch
 from scipy import stats
 
-from geospclust.model import borders, dense
-from geospclust.model.evidence import Normal, Prior, solve
-from geospclust.model.experts import leave_one_out
 from geospclust.model.families import FAMILIES
-from geospclust.model.field import Kriging
-from geospclust.model.gate import Gate, lift
+from geospclust.model.gate import Gate, gate_inputs
 from geospclust.model.hidden import Hidden
-from geospclust.model.lbfgs import minimise
+from geospclust.model.kriging import Kriging
+from geospclust.model.posterior import NormalEquations, Prior, solve
+from geospclust.solvers.steps import dense_units as dense
+from geospclust.solvers.steps import gate as borders
+from geospclust.solvers.steps.experts import leave_one_out
+from geospclust.solvers.steps.lbfgs import minimise
 
 
 def draw(*shape, seed=0):
@@ -23,7 +24,7 @@ def test_the_block_solver_equals_one_large_regression():
     own, shared, y = draw(2, 40, 3), draw(2, 40, 2), draw(2, 40)
     prior = Prior.initial(Hidden.linear(own[0, :, :2]), 2, torch.tensor([0, 0]))
     flat = shared.flatten(0, 1)
-    normal = Normal(
+    normal = NormalEquations(
         own.mT @ own,
         (own.mT @ y[..., None])[..., 0],
         own.mT @ shared,
@@ -40,7 +41,8 @@ def test_the_block_solver_equals_one_large_regression():
         design[:40] @ covariance @ design.T @ y.flatten(),
     )
     torch.testing.assert_close(
-        posterior.doubt(own[0].T, shared[0].T)[0], (design @ covariance @ design.T).diagonal()[:40]
+        posterior.eta_var(own[0].T, shared[0].T)[0],
+        (design @ covariance @ design.T).diagonal()[:40],
     )
 
 
@@ -63,7 +65,7 @@ def test_the_gate_gradient_equals_autograd():
         gate, s, lambda p: ((p * target).sum((1, 2)), target.expand_as(p).clone())
     )(gate.flatten())
     flat = gate.flatten().requires_grad_()
-    prob = gate.unflatten(flat).logits(lift(s).float()).softmax(1)
+    prob = gate.unflatten(flat).logits(gate_inputs(s).float()).softmax(1)
     plain = (prob * target).sum((1, 2)) + flat.square() @ borders._decay(gate) / 2
     torch.testing.assert_close(value, plain)
     torch.testing.assert_close(gradient, torch.autograd.grad(plain.sum(), flat)[0])

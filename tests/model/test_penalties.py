@@ -4,8 +4,8 @@ import torch
 from scipy import sparse, stats
 
 import geospclust as gsc
-from geospclust.model.annealed import relax, temperature
 from geospclust.model.penalties import Penalties
+from geospclust.solvers.annealed import relax, temperature
 from tests.helpers import fit, halves
 
 # Three directed edges: 0 -> 1 (weight 1), 1 -> 2 (weight 1/2) and 2 -> 0 (weight 1/4).

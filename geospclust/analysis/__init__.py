@@ -1,1 +1,0 @@
-"""Questions asked of a fitted model: residuals, effects and validation."""

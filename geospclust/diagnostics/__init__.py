@@ -1,0 +1,1 @@
+"""What one fit says: effects, residual autocorrelation and the summary."""

@@ -1,0 +1,1 @@
+"""GIS files and tables, a module for each format or concern."""

@@ -1,0 +1,157 @@
+"""Predictions for new rows, a chunk at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+from pyproj import CRS
+from scipy.spatial import KDTree
+
+from geospclust.errors import InputError, counted, listing, report_gaps, warn
+from geospclust.inputs import frames
+from geospclust.inputs.offsets import check_new, read_offset
+from geospclust.pipeline.result import Predictor
+from geospclust.runtime import one_thread
+from geospclust.spatial import places
+
+_CHUNK = 50_000
+_FAR = 1.5  # in standard deviations of the training places
+_SCORERS = (
+    "A scikit-learn scorer such as scoring='r2' passes only X to predict, even with metadata "
+    "routing: keep {} in X as a column, or leave scoring unset."
+)
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """Labels ``(n,)``, probabilities ``(n, K)`` and means; -1 and NaN where there is no place."""
+
+    labels: np.ndarray
+    prob: np.ndarray
+    mean: np.ndarray
+
+
+def _chunks(xy: np.ndarray) -> Iterator[np.ndarray]:
+    located = np.flatnonzero(np.isfinite(xy[:, 0]))
+    return (located[start : start + _CHUNK] for start in range(0, len(located), _CHUNK))
+
+
+def in_chunks(
+    predictor: Predictor,
+    xy: np.ndarray,
+    raw: np.ndarray | None = None,
+    offset: np.ndarray | None = None,
+    soft: bool = False,
+) -> Prediction:
+    """Assign places to regions and, given covariates, predict there."""
+    n = len(xy)
+    out = Prediction(np.full(n, -1), np.full((n, predictor.n_regions), np.nan), np.full(n, np.nan))
+    with one_thread():
+        for rows in _chunks(xy):
+            labels, prob = predictor.assign(xy[rows])
+            out.labels[rows], out.prob[rows] = labels, prob.T
+            if raw is not None and offset is not None:
+                means = predictor.means(raw[rows], xy[rows], offset[rows])
+                out.mean[rows] = (
+                    (prob * means).sum(axis=0) if soft else means[labels, np.arange(len(rows))]
+                )
+    return out
+
+
+def locate(predictor: Predictor, geometry: gpd.GeoSeries, given: Any, missing: str) -> np.ndarray:
+    """Each row's place in the training CRS, with a word about any that is absent or far away."""
+    source = predictor.projection.source
+    crs = None if source is None else CRS(source)
+    xy = places.anchors(places.cleaned(frames.in_crs(geometry, crs, "The new data", given)))
+    places.check_range(xy, crs, geometry.index)
+    absent = np.isnan(xy[:, 0])
+    if absent.any():
+        found = (
+            f"No usable location in {counted(int(absent.sum()), 'row')} "
+            f"({listing(geometry.index[absent])})."
+        )
+        report_gaps(found, missing, "They get region -1 and no prediction.")
+    far, tree = np.zeros(len(xy), dtype=bool), KDTree(predictor.sampled_places)
+    for rows in _chunks(xy):
+        far[rows] = tree.query(predictor.projection.standard(xy[rows]), eps=0.2)[0] > _FAR
+    if far.any():
+        warn(
+            f"Far outside the study area: {counted(int(far.sum()), 'row')} "
+            f"({listing(geometry.index[far])}). Their regions are guesses; check their coordinates "
+            "and CRS."
+        )
+    return xy
+
+
+def _as_trained(predictor: Predictor, table: pd.DataFrame, X: Any) -> pd.DataFrame:
+    """Name the columns of a bare array, which can only be matched by position."""
+    given = predictor.encoder.given
+    unnamed = given == [str(position) for position in range(len(given))]
+    if isinstance(X, pd.DataFrame) or (frames.has_names(X) and not unnamed):
+        return table
+    if table.shape[1] != len(given):
+        raise InputError(
+            f"X has {table.shape[1]} columns, but the model was fitted on {len(given)}."
+        )
+    return table.set_axis(given, axis=1)
+
+
+def read_rows(
+    predictor: Predictor, X: Any, geometry: Any, offset: Any, missing: str
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Places, raw covariates and offsets of new rows."""
+    try:
+        table, shapes = frames.split(X, geometry)
+    except frames.NoGeometryError as error:
+        raise InputError(f"{error} {_SCORERS.format('the geometry')}") from None
+    frames.check_order(X, geometry=geometry, offset=offset)
+    if offset is None and predictor.response.offset is not None:
+        offset = predictor.response.offset
+        if offset not in table.columns:
+            raise InputError(
+                "The model was fitted with an offset, so it needs one to predict. Pass offset=, "
+                "or offset=0 for the rate at an exposure of one. " + _SCORERS.format("the offset")
+            )
+    offsets, _ = read_offset(offset, table)
+    check_new(offsets, predictor.response.offset_range)
+    gaps = np.isnan(offsets)
+    if gaps.any():
+        warn(f"No usable offset, so no prediction, in rows {listing(table.index[gaps])}.")
+    raw = predictor.encoder.read(_as_trained(predictor, table, X), missing)
+    return locate(predictor, shapes, X if geometry is None else geometry, missing), raw, offsets
+
+
+def predict(
+    predictor: Predictor, X: Any, geometry: Any, offset: Any, soft: bool, missing: str
+) -> Prediction:
+    """Regions and means of new rows."""
+    return in_chunks(predictor, *read_rows(predictor, X, geometry, offset, missing), soft)
+
+
+def assign(predictor: Predictor, where: Any, missing: str) -> Prediction:
+    """Regions of new places."""
+    return in_chunks(predictor, locate(predictor, frames.as_geometry(where), where, missing))
+
+
+def intervals(
+    predictor: Predictor, xy: np.ndarray, raw: np.ndarray, offset: np.ndarray, level: float
+) -> np.ndarray:
+    """Central intervals of the mixture over regions, ``(n, 2)``."""
+    if not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
+    network, response = predictor.network, predictor.response
+    bounds = np.full((len(xy), 2), np.nan)
+    with one_thread():
+        for rows in _chunks(np.where(np.isnan(offset)[:, None], np.nan, xy)):
+            x, s = predictor.inputs(raw[rows], xy[rows])
+            eta = network.eta(x, s).cpu().numpy() + offset[rows] / response.scale
+            spread = network.eta_var(x, s).cpu().numpy(), network.noise.cpu().numpy(), network.tails
+            prob = predictor.assign(xy[rows])[1]
+            for side, tail in enumerate(((1 - level) / 2, (1 + level) / 2)):
+                bounds[rows, side] = predictor.family.quantile(tail, prob, eta, *spread)
+    return bounds * response.scale + response.centre

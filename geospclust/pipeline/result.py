@@ -1,0 +1,150 @@
+"""A finished fit: all that is needed to predict, explain, draw and save it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+import torch
+from pyproj import CRS
+
+from geospclust.inputs.encoding import Encoder
+from geospclust.inputs.response import Response
+from geospclust.inputs.training import Rows
+from geospclust.model.families import FAMILIES, Family
+from geospclust.model.network import Network
+from geospclust.runtime import one_thread
+from geospclust.spatial.graphs import SiteGraph
+from geospclust.spatial.locations import LabelledPolygons, Locations
+from geospclust.spatial.plane import MapPlane
+from geospclust.spatial.projection import Projection
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """The part of a fit that prediction needs. It holds no response, so it travels light.
+
+    Attributes
+    ----------
+    sampled_places : ndarray
+        A thinned set of the training places, standardised, to tell when a place is far away.
+    """
+
+    response: Response
+    encoder: Encoder
+    projection: Projection
+    plane: MapPlane
+    network: Network
+    labelled_polygons: LabelledPolygons | None
+    sampled_places: np.ndarray
+
+    @property
+    def family(self) -> Family:
+        return FAMILIES[self.response.family]
+
+    @property
+    def n_regions(self) -> int:
+        return self.network.gate.n_regions
+
+    def tensor(self, values: np.ndarray) -> torch.Tensor:
+        return self.network.noise.new_tensor(values)
+
+    def log_prob(self, xy: np.ndarray) -> np.ndarray:
+        """The gate's log probabilities, ``(K, n)``, at points in the input's CRS."""
+        return self.network.gate.log_prob(self.tensor(self.projection.standard(xy))).cpu().numpy()
+
+    def assign(self, xy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each place's region, and the region probabilities ``(K, n)``.
+
+        Where polygons overrule the gate, the two regions trade probabilities, so that the
+        likeliest region is always the assigned one.
+        """
+        prob = np.exp(self.log_prob(xy))
+        labels = proposed = prob.argmax(axis=0)
+        if self.labelled_polygons is not None:
+            labels, rows = (
+                self.labelled_polygons.overrule(self.plane.at_home(xy), proposed),
+                np.arange(len(xy)),
+            )
+            prob[labels, rows], prob[proposed, rows] = prob[proposed, rows], prob[labels, rows]
+        return labels, prob
+
+    def inputs(self, raw: np.ndarray, xy: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
+        """Covariates and places as the network takes them."""
+        return self.tensor(self.encoder.encode(raw)), self.tensor(self.projection.standard(xy))
+
+    def means(self, raw: np.ndarray, xy: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        """Every expert's mean on the response's scale, ``(K, n)``."""
+        eta = self.network.eta(*self.inputs(raw, xy)) + self.tensor(offset / self.response.scale)
+        return self.family.mean(eta).cpu().numpy() * self.response.scale + self.response.centre
+
+
+@dataclass(frozen=True)
+class Result:
+    """A predictor, the rows it was fitted to, and how it came about.
+
+    Attributes
+    ----------
+    labels, prob, fitted : ndarray
+        One value for each input row; -1 or NaN where a row has no place.
+    moran_graph : SiteGraph
+        Over the used rows.
+    graph_given : bool or None
+        Whether that graph is the user's own. Models of format version 1 do not say.
+    settings : dict
+        The estimator's arguments.
+    seed : int
+        The seed that was used, even when none was given.
+    notes : list of str
+        The warnings raised while fitting.
+    source : dict
+        What the command line knows of the input file.
+    """
+
+    predictor: Predictor
+    rows: Rows
+    boundary: shapely.Geometry | None
+    labels: np.ndarray
+    prob: np.ndarray
+    fitted: np.ndarray
+    moran_graph: SiteGraph
+    graph_given: bool | None
+    selection: pd.DataFrame
+    settings: dict[str, Any]
+    seed: int
+    versions: dict[str, str]
+    notes: list[str]
+    source: dict[str, Any]
+
+    @property
+    def portable_settings(self) -> dict[str, Any]:
+        """The estimator's arguments as plain values, with the seed that was really used."""
+        crs = self.settings["crs"]
+        crs = crs if isinstance(crs, str | int | None) else CRS(crs).to_string()
+        return self.settings | {"random_state": self.seed, "device": "cpu", "crs": crs}
+
+    @cached_property
+    def locations(self) -> Locations:
+        return Locations(self.rows.geometry, self.boundary)
+
+    @cached_property
+    def polygons(self) -> np.ndarray:
+        """One geometry a region. Drawn on first use, since validation never needs them."""
+        predictor, labels = self.predictor, self.labels[self.locations.located]
+        with one_thread():
+            return self.locations.regions(
+                predictor.log_prob, labels, predictor.n_regions, predictor.labelled_polygons
+            )
+
+    @property
+    def used_xy(self) -> np.ndarray:
+        return self.locations.xy[self.rows.used[self.locations.located]]
+
+    @cached_property
+    def residual(self) -> np.ndarray:
+        """Pearson residuals, which for a Gaussian response are observed minus fitted."""
+        return self.predictor.family.pearson(self.rows.observed, self.fitted)

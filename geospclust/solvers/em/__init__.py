@@ -1,0 +1,1 @@
+"""The default solver: search a sample for partitions, then fit the best to all rows."""

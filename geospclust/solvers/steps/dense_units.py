@@ -1,0 +1,123 @@
+"""Dense units, for structure that curves and products cannot express.
+
+Each region trains a small network. Its units join the hidden layer only if they improve
+predictions of rows that it never saw, so simple data pays nothing for them.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from geospclust.model.problem import normal
+from geospclust.solvers.steps.experts import Design, Estimate
+from geospclust.solvers.steps.lbfgs import Misfit, Objective, minimise
+
+_FEWEST_ROWS, _MOST_ROWS = 100, 2500
+_HELD_OUT = 4  # one row in this many
+_CONVINCING = 2.5  # standard errors
+_LASSO = 2.0
+_TRIAL_STEPS, _FULL_STEPS = 120, 300
+
+
+def _unpack(flat: Tensor, inputs: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Hidden weights, output weights and the linear skip of each network."""
+    width = (flat.shape[1] - inputs) // (inputs + 1)
+    inner, outer, skip = flat.split([width * inputs, width, inputs], dim=1)
+    return inner.unflatten(1, (width, inputs)), outer[:, None], skip[:, None]
+
+
+def _forward(flat: Tensor, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The output, the SiLU units, and the sigmoid inside them."""
+    inner, outer, skip = _unpack(flat, inputs.shape[1])
+    drive = inner @ inputs
+    opening = drive.clamp(-20, 20).sigmoid_()
+    units = drive.mul_(opening)
+    return torch.baddbmm(skip @ inputs, outer, units)[:, 0], units, opening
+
+
+def output(flat: Tensor, inputs: Tensor) -> Tensor:
+    """Outputs ``(M, n)`` of networks ``(M, P)`` on inputs ``(M, p + 1, n)`` that end in a one."""
+    return _forward(flat, inputs)[0]
+
+
+def random_networks(inputs: Tensor, width: int, rng: np.random.Generator) -> Tensor:
+    """Starting weights, one network for each batch of ``inputs``."""
+    count, size, _ = inputs.shape
+    return normal(rng, inputs, count, width * (size + 1) + size) / np.sqrt(size)
+
+
+def objective(inputs: Tensor, misfit: Misfit, decay: Tensor) -> Objective:
+    """A misfit of the outputs, with weight decay and a group lasso that drops idle covariates.
+
+    ``decay`` has one value for each network, ``(M, 1)``.
+    """
+    across = inputs.mT.contiguous()
+    lasso = (decay * inputs.new_tensor([_LASSO] * (inputs.shape[1] - 1) + [0]))[:, None]
+
+    def loss(flat: Tensor) -> tuple[Tensor, Tensor]:
+        inner, outer, _ = _unpack(flat, inputs.shape[1])
+        found, units, opening = _forward(flat, inputs)
+        value, pull = misfit(found)
+        pull = pull[:, None]
+        by_outer = pull @ units.mT
+        by_drive = opening.addcmul_(units, 1 - opening).mul_(pull)
+        fan = (inner.square().sum(1, keepdim=True) + 0.01).sqrt()
+        by_inner = (by_drive @ across) * outer.mT + lasso * inner / fan
+        gradient = torch.cat([by_inner.flatten(1), by_outer[:, 0], (pull @ across)[:, 0]], dim=1)
+        shrink = decay * flat
+        return value + (shrink * flat).sum(1) / 2 + (fan * lasso).sum((1, 2)), gradient + shrink
+
+    return loss
+
+
+def _least_squares(inputs: Tensor, target: Tensor, weight: Tensor) -> Objective:
+    def misfit(found: Tensor) -> tuple[Tensor, Tensor]:
+        pull = weight * (found - target)
+        return (pull * (found - target)).sum(1) / 2, pull
+
+    return objective(inputs, misfit, torch.ones_like(target[:, :1]))
+
+
+def dense_units(
+    design: Design, estimate: Estimate, member: Tensor, width: int, rng: np.random.Generator
+) -> Tensor:
+    """The weights, ``(H, p + 1)``, of the units of every region that gains by them."""
+    problem = design.problem
+    labels, p = member.argmax(0), problem.x.shape[1]
+    groups = [(labels == k).nonzero()[:, 0] for k in range(len(member))]
+    groups = [g[rng.permutation(len(g))[:_MOST_ROWS]] for g in groups if len(g) >= _FEWEST_ROWS]
+    if not groups or p < 2 or not width:
+        return design.hidden.dense[:0]
+
+    def by_region(values: Tensor) -> Tensor:
+        return pad_sequence([values[g] for g in groups], batch_first=True).float()
+
+    def own(values: Tensor) -> Tensor:
+        return by_region(values.gather(0, labels[None])[0])
+
+    score, information = problem.likelihood.slope(estimate.held_out, estimate.noise)
+    robust_weight = problem.likelihood.robust_weight(
+        estimate.held_out, estimate.eta_var, estimate.noise
+    )
+    known = problem.offset + design.map(lambda _, field: estimate.posterior.shared @ field)
+    current, weight = own(estimate.held_out - known), own(information * robust_weight)
+    target = current + own(score / information)
+    inputs = by_region(
+        torch.cat([problem.x, torch.ones_like(problem.y)[:, None]], 1)
+    ).mT.contiguous()
+
+    unseen = torch.arange(weight.shape[1], device=weight.device) % _HELD_OUT == 0
+    flat = random_networks(inputs, width, rng)
+    seen = _least_squares(inputs[..., ~unseen], target[:, ~unseen], weight[:, ~unseen])
+    flat = minimise(seen, flat, _TRIAL_STEPS, 0.5)
+    blend = (output(flat, inputs) + current) / 2
+    gain = (weight * ((target - current).square() - (target - blend).square()))[:, unseen]
+    useful = gain.sum(1) > _CONVINCING * gain.square().sum(1).sqrt()
+    if not useful.any():
+        return design.hidden.dense[:0]
+    whole = _least_squares(inputs[useful], target[useful], weight[useful])
+    inner = _unpack(minimise(whole, flat[useful], _FULL_STEPS, 0.2), p + 1)[0]
+    return inner.flatten(0, 1).to(problem.x)

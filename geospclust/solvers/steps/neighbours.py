@@ -1,0 +1,34 @@
+"""Nearest neighbours on tensors."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from scipy import sparse
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from geospclust.model.penalties import sparse_tensor
+from geospclust.spatial.nearest import nearest_others
+
+
+class Averager:
+    """Averages values over each row's nearest other rows."""
+
+    def __init__(self, s: Tensor, count: int) -> None:
+        index = nearest_others(s.cpu().numpy(), min(count, len(s) - 1))[1]
+        starts = np.arange(0, index.size + 1, index.shape[1])
+        values = np.full(index.size, 1 / index.shape[1])
+        matrix = sparse.csr_array((values, index.ravel(), starts), shape=(len(s), len(s)))
+        self._matrix = sparse_tensor(matrix, s[:1].float())
+
+    def __call__(self, values: Tensor) -> Tensor:
+        """Average ``(..., n)`` along its last axis."""
+        flat = values.reshape(-1, values.shape[-1]).float().T.contiguous()
+        return (self._matrix @ flat).T.contiguous().reshape(values.shape).to(values.dtype)
+
+
+def nearest(known: Tensor, wanted: Tensor) -> Tensor:
+    """The position of the known place nearest to each wanted one."""
+    index = KDTree(known.cpu().numpy()).query(wanted.cpu().numpy())[1]
+    return torch.as_tensor(index, device=known.device)

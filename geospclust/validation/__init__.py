@@ -1,0 +1,1 @@
+"""Fitting again: held-out errors, comparison with simpler models, and stability."""

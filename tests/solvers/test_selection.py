@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+
+import geospclust as gsc
+from benchmarks.shapes import World, draw, wave
+from geospclust.solvers.selection import one_standard_error
+from tests.helpers import fit, fit_world
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "nl-iid",
+        "nl-sp",
+        "unbalanced-strong",
+        "five regions",
+        "level only",
+        "unequal noise",
+        "100 rows",
+        "one function, smooth field",
+        "one function, drifting covariates",
+    ],
+)
+def test_auto_finds_the_true_number(name):
+    world = draw(name, 200)
+    model = fit_world(world, n_regions="auto")
+    assert model.n_regions_ == world.n_regions
+    assert model.selection_.loc[
+        model.selection_["score"].idxmax(), ["n_regions", "chosen"]
+    ].tolist() == [world.n_regions, True]
+
+
+def test_no_regions_is_said_plainly():
+    model = fit_world(draw("one function", 200), n_regions="auto")
+    assert "The data shows no regions" in str(model.summary())
+
+
+def test_a_difference_in_noise_alone_is_no_region():
+    world = World(wave, lambda x, *_: x[:, 0], noise=(0.3, 1.2)).draw(200, 800)
+    assert fit_world(world, n_regions="auto").n_regions_ == 1
+
+
+def test_a_faint_region_is_found_by_looking_at_more_rows():
+    world = World(wave, lambda x, region, _: x[:, 0] * (1 + 0.13 * region)).draw(200, 14_000)
+    assert fit_world(world, n_regions="auto").n_regions_ == 2
+
+
+def test_stopping_at_the_limit_warns():
+    with pytest.warns(gsc.GeospclustWarning, match="largest number of regions tried, 2"):
+        fit_world(draw("nl-iid", 200, 600), n_regions=[1, 2])
+
+
+@pytest.mark.parametrize("rule", ["cv", "bic"])
+def test_the_papers_rules(rows, rule):
+    model = fit(rows, [1, 2, 3], selection=rule)
+    assert model.selection_["chosen"].tolist() == [False, True, False]
+
+
+def test_one_standard_error_prefers_the_simpler_candidate():
+    losses = np.array([[3.0, 3, 3], [1.2, 1.2, 1.2], [0.5, 1, 1.5]])
+    assert one_standard_error(losses) == 1
+    assert one_standard_error(losses + np.array([[0], [0.1], [0]])) == 2

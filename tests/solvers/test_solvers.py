@@ -1,0 +1,102 @@
+"""Planted truths, on seeds that were used neither for tuning nor for the benchmarks."""
+
+import numpy as np
+import pytest
+import torch
+
+import geospclust as gsc
+from benchmarks.shapes import SHAPES, World, cells, draw, whole
+from geospclust.solvers import hard_labels as refit_hard_labels
+from geospclust.solvers.steps import solution
+from tests.helpers import fit, fit_world, halves, wrong
+
+
+def errors(world, **settings):
+    model = fit_world(world, **settings)
+    ise = np.mean((model.predict(world.test) - world.test["true_mean"]) ** 2)
+    return ise, wrong(model.predict_region(world.test), world.test["true_region"])
+
+
+@pytest.mark.parametrize(
+    ("setting", "target"), [("balanced-strong", 0.06), ("balanced-weak", 0.08), ("nl-iid", 0.125)]
+)
+def test_default_solver_on_the_papers_designs(setting, target):
+    assert np.mean([errors(draw(setting, seed))[0] for seed in range(200, 204)]) < target
+
+
+def test_annealed_solver_is_as_good_as_the_papers():
+    assert errors(draw("nl-iid", 200), solver="annealed")[0] < 1.15 * 0.344
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_awkward_shapes(name):
+    assert errors(draw(name, 200))[1] < (0.1 if name == "100 rows" else 0.025)
+
+
+def test_rows_beyond_the_sample_refine_the_fit(monkeypatch):
+    world = World(cells(3), field=0.5).draw(200, 12_000)
+    for module in (solution, refit_hard_labels, gsc.model.em):
+        monkeypatch.setattr(module, "SHAPING_ROWS", 5000)
+    monkeypatch.setattr(refit_hard_labels, "_KNOTS", 200)
+    ise, misclassified = errors(world, spatial_effect=True)
+    assert misclassified < 0.006
+    assert ise < 0.06
+
+
+@pytest.mark.parametrize("solver", ["em", gsc.Annealed(epochs=60)])
+def test_the_spatial_effect_is_learned_and_predicts_at_new_places(solver):
+    world = draw("regions and field", 200, 1200)
+    assert (
+        errors(world, spatial_effect=True, solver=solver)[0]
+        < errors(world, solver=solver)[0] * 0.75
+    )
+
+
+def test_the_fields_range_is_learned():
+    def reach(length):
+        model = fit_world(
+            World(whole, field=1, field_length=length).draw(200, 900), spatial_effect=True
+        )
+        network = model._findings.result.predictor.network
+        return network.field.variance_and_range(network.posterior.shared)[1]
+
+    assert reach(0.25) > 2 * reach(0.07)
+
+
+def test_a_needless_spatial_effect_is_dropped(rows):
+    assert "none was found" in str(fit(rows, spatial_effect=True).summary())
+
+
+def test_an_empty_region_is_removed_with_a_warning(rows, monkeypatch):
+    def with_a_dead_region(*arguments):
+        gate = solution.new_gate(*arguments)
+        gate.outer[:, -1] = 0
+        gate.outer[:, -1, -1] = -1e4
+        return gate
+
+    monkeypatch.setattr(gsc.model.em, "new_gate", with_a_dead_region)
+    monkeypatch.setattr(solution, "fit_gate", lambda gate, *_: gate)
+    with pytest.warns(gsc.GeospclustWarning, match="Removed 1 region"):
+        model = fit(rows, 3)
+    assert model.n_regions_ == len(model.regions_) == model.predict_region_proba(rows).shape[1] == 2
+
+
+def test_noiseless_data_is_fitted_exactly():
+    rows, truth = halves(noise=0)
+    model = fit(rows, "auto")
+    assert wrong(model.labels_, truth) < 0.01
+    assert model.observations_["residual"].abs().median() < 0.01
+
+
+@pytest.mark.parametrize("solver", ["em", gsc.Annealed(epochs=5)])
+def test_no_tensor_is_made_on_the_default_device(rows, solver):
+    """With the default device unusable, any tensor that ignores ``device=`` fails."""
+    with torch.device("meta"):
+        model = fit(
+            rows.assign(y=rows["y"] + np.sin(rows.geometry.y / 900)),
+            "auto",
+            solver=solver,
+            spatial_effect=True,
+            device="cpu",
+        )
+        assert np.isfinite(model.predict_interval(rows)).all()
