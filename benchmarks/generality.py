@@ -8,7 +8,8 @@ import pandas as pd
 
 from benchmarks import published
 from benchmarks.runner import Task, fit, model_accuracy, run, seeds, with_error
-from benchmarks.shapes import ONE_REGION, SHAPES, WORLDS, draw
+from benchmarks.shapes import ONE_REGION, SHAPES, WORLDS
+from benchmarks.worlds import draw
 
 
 def one_fit(design: str, n: int | None, mode: str, seed: int) -> Task:

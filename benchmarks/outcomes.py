@@ -14,7 +14,7 @@ import geospclust as gsc
 from benchmarks import peers
 from benchmarks.houses import DATA
 from benchmarks.runner import FIRST_SEED, Task, fit, model_accuracy, run, seeds, with_error
-from benchmarks.shapes import draw
+from benchmarks.worlds import draw
 from geospclust.model.families import FAMILIES
 
 

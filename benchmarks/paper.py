@@ -11,7 +11,7 @@ import torch
 import geospclust as gsc
 from benchmarks import peers, published
 from benchmarks.runner import Task, accuracy, fit, model_accuracy, run, seeds, with_error
-from benchmarks.shapes import draw
+from benchmarks.worlds import draw
 from geospclust.datasets import Simulation
 from geospclust.runtime import one_thread
 from geospclust.validation import comparators
@@ -98,7 +98,6 @@ def tables(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
     ratio = means.to_numpy() / published.ISE["proposed"]
     columns = {
         f"Default ({reps['em']} reps)": _by_cell(found, "em", "ise"),
-        "Target": _figures(published.TARGET_ISE),
         f"Annealed ({reps['annealed']} reps)": _by_cell(found, "annealed", "ise"),
         "Paper": _figures(published.ISE["proposed"]),
         "Default / paper": [f"{r:.2f}" for r in ratio],
@@ -124,8 +123,6 @@ def tables(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
             )
         for method, pairs in published.PARTITION.items():
             rows[f"{label}, paper's {method}"] = _figures(tuple(pair[position] for pair in pairs))
-        if not position:
-            rows["Misclassified, target"] = _figures(published.TARGET_MISCLASSIFIED)
     yield (
         "partitions",
         pd.DataFrame.from_dict(rows, "index", columns=designs).reset_index(names="n = 1200"),

@@ -1,4 +1,4 @@
-"""Figures from Li and Ma's paper (100 replications), and this project's targets."""
+"""Figures from Li and Ma's paper (100 replications)."""
 
 SIZES = dict.fromkeys(("balanced-strong", "unbalanced-strong", "balanced-weak"), (300, 600, 1200))
 SIZES |= dict.fromkeys(("l-iid", "nl-iid", "nl-sp"), (600, 1200))
@@ -13,14 +13,12 @@ ISE = {
     "k-means + networks": (1.937, 1.585, 1.236, 2.273, 1.562, 1.244, .980, .586, .330, 2.084, 1.560, 2.504, 2.016, 3.063, 2.272),
     "oracle": (.490, .182, .084, .483, .196, .082, .666, .311, .137, .138, .060, .209, .107, .290, .198),
 }
-TARGET_ISE = (.20, .115, .060, .30, .135, .075, .23, .145, .080, .15, .090, .205, .125, .32, .245)
 
 # Misclassification and ARI at n = 1200, in the order of SIZES.
 PARTITION = {
     "proposed": ((.034, .870), (.036, .866), (.045, .827), (.027, .922), (.026, .923), (.049, .870)),
     "k-means + networks": ((.285, .290), (.351, .098), (.219, .415), (.385, .276), (.385, .277), (.384, .292)),
 }
-TARGET_MISCLASSIFIED = (.007, .011, .018, .011, .011, .018)
 
 # Per cent choosing K = 2, 3, 4, 5 by cross-validation, and the chosen model's ISE.
 CHOICE = {

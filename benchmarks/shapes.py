@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from geospclust.datasets.simulated import SETTINGS, Simulation, assemble, simulate, smooth_field
+from geospclust.datasets.simulated import Simulation, assemble, smooth_field
 
 Array, Random = np.ndarray, np.random.Generator
 
@@ -57,6 +57,13 @@ def chequers(s: Array, rng: Random) -> Array:
 def enclave(s: Array, rng: Random) -> Array:
     inside = np.linalg.norm(s - rng.uniform(0.15, 0.85, 2), axis=1) < np.sqrt(0.05 / np.pi)
     return np.where(inside, 2, wave(s, rng))
+
+
+def towns(s: Array, rng: Random) -> Array:
+    """The places, with most of them moved into twelve towns."""
+    centres = rng.uniform(0.1, 0.9, (12, 2))[rng.integers(12, size=len(s))]
+    urban = rng.uniform(size=len(s)) < 0.85
+    return np.where(urban[:, None], rng.normal(centres, 0.035), s)
 
 
 def varied(x: Array, region: Array, rng: Random) -> Array:
@@ -117,9 +124,7 @@ class World:
         n, rng = n or self.n, np.random.default_rng(seed)
         s = rng.uniform(size=(n + n_test, 2))
         if self.clustered:
-            towns = rng.uniform(0.1, 0.9, (12, 2))[rng.integers(12, size=len(s))]
-            urban = rng.uniform(size=len(s)) < 0.85
-            s[urban] = rng.normal(towns, 0.035)[urban]
+            s = towns(s, rng)
         x = rng.normal(size=(len(s), self.covariates))
         if self.drifting:
             x = 0.7 * x + 0.7 * np.column_stack([smooth_field(rng, 0.22)(s) for _ in x.T])
@@ -173,10 +178,3 @@ FAMILIES = {
     "binomial, one region": World(whole, n=1500, family="binomial"),
 }
 WORLDS = SHAPES | ONE_REGION | FAMILIES | {"regions and field": World(cells(3), field=0.7)}
-
-
-def draw(name: str, seed: int, n: int | None = None) -> Simulation:
-    """Draw one of the paper's settings or one of the worlds above."""
-    if name in SETTINGS:
-        return simulate(name, n or 1200, random_state=seed)
-    return WORLDS[name].draw(seed, n)

@@ -19,7 +19,8 @@ import shapely
 import geospclust as gsc
 from benchmarks import houses, peers
 from benchmarks.runner import FIRST_SEED, Task, fit, model_accuracy, run, seeds
-from benchmarks.shapes import World, cells, draw
+from benchmarks.shapes import World, cells
+from benchmarks.worlds import draw
 
 
 def _seconds(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> float:
@@ -59,19 +60,19 @@ def county(folds: int) -> Task:
 def ratios(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
     a, b = run(small, [{"reps": 5}]).iloc[0], run(county, [{"folds": 5}]).iloc[0]
     rows = [
-        ("NL-IID, n=1200, K=3", a["fit"], "mgwr, search and fit", a["mgwr"], 0.25),
-        ("the same, choosing K", a["auto"], "one fit with K=3", a["fit"], 5),
-        ("a King County fold, K=3", b["fit"], "LightGBM", b["LightGBM"], 4),
+        ("NL-IID, n=1200, K=3", a["fit"], "mgwr, search and fit", a["mgwr"]),
+        ("the same, choosing K", a["auto"], "one fit with K=3", a["fit"]),
+        ("a King County fold, K=3", b["fit"], "LightGBM", b["LightGBM"]),
     ]
     table = [
-        [job, f"{ours:.2f}", peer, f"{theirs:.2f}", f"{ours / theirs:.2f}", limit]
-        for job, ours, peer, theirs, limit in rows
+        [job, f"{ours:.2f}", peer, f"{theirs:.2f}", f"{ours / theirs:.2f}"]
+        for job, ours, peer, theirs in rows
     ]
     yield (
         "speed",
         pd.DataFrame(
             table,
-            columns=["Job", "Seconds", "Peer", "Its seconds", "Ratio", "Target"],
+            columns=["Job", "Seconds", "Peer", "Its seconds", "Ratio"],
             dtype=object,
         ),
     )

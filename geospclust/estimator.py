@@ -272,6 +272,11 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         """Moran's I of the residuals: ``I``, ``expected``, ``z`` and a two-sided ``p_value``."""
         return self._findings.moran
 
+    @property
+    def graph_(self) -> Any:
+        """The smoothness penalty's weights, as a libpysal ``Graph`` on the input's index."""
+        return self._findings.graph
+
     def diagnostics(self) -> pd.DataFrame:
         """Size, in-sample errors and Moran's I, for each region and for ``"all"``."""
         return self._findings.diagnostics.copy()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import geopandas as gpd
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 from geospclust.diagnostics.effects import sensitivities
 from geospclust.diagnostics.metrics import errors
 from geospclust.diagnostics.moran import Moran, local_moran, moran
+from geospclust.pipeline.neighbours import penalty_graph
 from geospclust.pipeline.result import Result
 
 _REGION_COLUMNS = ["n_obs", "share", "mean_obs", "mean_fit", "mean_prob", "rmse"]
@@ -25,6 +27,10 @@ class Findings:
     @cached_property
     def moran(self) -> Moran:
         return moran(self.result.residual[self.result.rows.used], self.result.moran_graph)
+
+    @cached_property
+    def graph(self) -> Any:
+        return penalty_graph(self.result)
 
     def _describe(self, rows: np.ndarray, share: float, found: Moran) -> dict[str, float]:
         result = self.result

@@ -12,11 +12,12 @@ import torch
 
 from geospclust.errors import counted, warn
 from geospclust.inputs.response import Response
-from geospclust.inputs.training import Rows, prepare
+from geospclust.inputs.training import prepare
 from geospclust.model.families import FAMILIES
 from geospclust.model.likelihood import Likelihood
 from geospclust.model.penalties import Penalties
 from geospclust.model.problem import Problem
+from geospclust.pipeline.neighbours import canonical_order, find_neighbours
 from geospclust.pipeline.options import Options
 from geospclust.pipeline.prediction import in_chunks
 from geospclust.pipeline.result import Predictor, Result
@@ -46,21 +47,6 @@ def _versions() -> dict[str, str]:
         "pyproj",
     )
     return {name: metadata.version(name) for name in names}
-
-
-def _neighbours(
-    rule: Any, graph: Any, rows: Rows, locations: Locations, points: np.ndarray, order: np.ndarray
-) -> graphs.Neighbours:
-    """The graph over the used rows, taken in ``order``."""
-    ids = rows.geometry.index[rows.used][order]
-    if graph is not None:
-        return graphs.from_libpysal(
-            graph, rows.geometry.index, np.flatnonzero(rows.used)[order], points[order]
-        )
-    tiles = locations.tiles if isinstance(rule, str) else None
-    if tiles is not None:
-        tiles = tiles[rows.used[locations.located]][order]
-    return graphs.build(rule, points[order], tiles, ids)
 
 
 def _problem(
@@ -150,15 +136,14 @@ def fit(options: Options, data: dict[str, Any], graph: Any, progress: Progress) 
     )
     used, among_located = np.flatnonzero(rows.used), np.flatnonzero(rows.used[locations.located])
     xy, least = locations.xy[among_located], options.least_rows(len(locations.xy))
-    # One canonical order makes the answer independent of the order of the file.
-    order = np.lexsort((rows.observed[used], xy[:, 1], xy[:, 0]))
+    order = canonical_order(xy, rows.observed[used])
     places = 1 + int(np.diff(xy[order], axis=0).any(axis=1).sum())
     projection = Projection.learn(xy[order], locations.crs, given["crs"])
     check_places(xy, projection, rows.geometry.index[used])
     counts = options.counts(len(used), least, len(locations.xy), places)
 
     progress("finding neighbours", 0.03)
-    neighbours = _neighbours(
+    neighbours = find_neighbours(
         given["neighbors"], graph, rows, locations, projection.metres(xy), order
     )
     y, offset, s = (

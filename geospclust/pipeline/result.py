@@ -144,6 +144,10 @@ class Result:
     def used_xy(self) -> np.ndarray:
         return self.locations.xy[self.rows.used[self.locations.located]]
 
+    @property
+    def used_metres(self) -> np.ndarray:
+        return self.predictor.projection.metres(self.used_xy)
+
     @cached_property
     def residual(self) -> np.ndarray:
         """Pearson residuals, which for a Gaussian response are observed minus fitted."""

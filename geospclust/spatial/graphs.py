@@ -1,7 +1,8 @@
 """Neighbour graphs, as sparse matrices over row positions.
 
-libpysal's own builders mishandle repeated locations and miss borders that share no
-vertex, so edges are found with spatial indexes and handed to libpysal afterwards.
+libpysal finds nearest neighbours and distance bands where it is right and quick. It mishandles
+repeated locations, misses borders that share no vertex, and takes 5 to 15 times as long as a
+bare spatial index, which is used for those cases and for large data.
 """
 
 from __future__ import annotations
@@ -21,6 +22,7 @@ from geospclust.errors import InputError, counted, listing, warn
 from geospclust.spatial.nearest import nearest_others
 
 _MOST_EDGES = 200_000_000
+_LIBPYSAL_ROWS = 2000  # up to here its extra time is under a tenth of a second
 _SHORTER = 0.9  # how much shorter edges must be before ids are read as positions
 
 
@@ -98,9 +100,34 @@ def decaying(graph: sparse.csr_array, points: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array((weight, graph.indices, graph.indptr), shape=graph.shape)
 
 
+def _suits_libpysal(points: np.ndarray) -> bool:
+    n, axes = points.shape
+    return axes == 2 and 2 < n <= _LIBPYSAL_ROWS and len(np.unique(points, axis=0)) == n
+
+
+def _from_builder(name: str, points: np.ndarray, setting: float) -> sparse.csr_array:
+    from libpysal.graph import Graph
+
+    edges = getattr(Graph, name)(points, setting).adjacency
+    i, j = (edges.index.get_level_values(end).to_numpy() for end in (0, 1))
+    return _matrix(np.ones((i != j).sum()), i[i != j], j[i != j], len(points))
+
+
+def within(points: np.ndarray, distance: float) -> sparse.csr_array:
+    """Edges between distinct points that are no further apart than this."""
+    tree = KDTree(points)
+    _check_edges(int(tree.count_neighbors(tree, distance)))
+    if _suits_libpysal(points):
+        return _from_builder("build_distance_band", points, distance)
+    i, j = tree.query_pairs(distance, output_type="ndarray").T
+    return _matrix(np.ones(2 * len(i)), np.r_[i, j], np.r_[j, i], len(points))
+
+
 def knn(points: np.ndarray, count: int = 8) -> sparse.csr_array:
     """Edges from each point to its nearest others."""
     n = len(points)
+    if _suits_libpysal(points):
+        return _from_builder("build_knn", points, min(count, n - 1))
     index = nearest_others(points, min(count, n - 1))[1]
     return _matrix(np.ones(index.size), np.arange(n).repeat(index.shape[1]), index.ravel(), n)
 
@@ -202,10 +229,7 @@ def build(rule: Any, points: np.ndarray, polygons: np.ndarray | None, ids: pd.In
         sites = nearest_sites(points, int(rule)) if repeats else SiteGraph(edges, site)
         return Neighbours(decaying(edges, points), sites)
     if isinstance(rule, DistanceBand):
-        tree = KDTree(points[first])
-        _check_edges(int(tree.count_neighbors(tree, rule.distance)))
-        i, j = tree.query_pairs(rule.distance, output_type="ndarray").T
-        edges = _matrix(np.ones(2 * len(i)), np.r_[i, j], np.r_[j, i], len(first))
+        edges = within(points[first], rule.distance)
     elif polygons is None:
         raise InputError(
             f"neighbors={rule!r} needs polygons that do not overlap. For other geometry use a "

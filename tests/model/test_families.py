@@ -3,7 +3,7 @@ import pytest
 
 import geospclust as gsc
 from benchmarks import peers
-from benchmarks.shapes import draw
+from benchmarks.worlds import draw
 from geospclust.model.families import FAMILIES
 from tests.helpers import fit, fit_world, halves, wrong
 

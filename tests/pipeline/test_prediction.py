@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 import geospclust as gsc
-from benchmarks.shapes import World, draw, wave
+from benchmarks.shapes import World, wave
+from benchmarks.worlds import draw
 from geospclust.pipeline import prediction
 from tests.helpers import fit, fit_world, halves
 

@@ -5,7 +5,8 @@ import pytest
 import torch
 
 import geospclust as gsc
-from benchmarks.shapes import SHAPES, World, cells, draw, whole
+from benchmarks.shapes import SHAPES, World, cells, whole
+from benchmarks.worlds import draw
 from geospclust.solvers import hard_labels as refit_hard_labels
 from geospclust.solvers.steps import solution
 from tests.helpers import fit, fit_world, halves, wrong

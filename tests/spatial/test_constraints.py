@@ -3,7 +3,7 @@ import pytest
 import shapely
 
 import geospclust as gsc
-from benchmarks.shapes import draw
+from benchmarks.worlds import draw
 from tests.helpers import (
     assert_partition,
     assert_polygons_follow_predictions,

@@ -80,3 +80,45 @@ def test_a_graph_that_cannot_be_aligned_is_refused(rows):
         fit(rows.set_axis(rows.index + 5), fit_arguments=graph)
     with pytest.raises(gsc.InputError, match="repeats"):
         fit(rows.set_axis(rows.index // 2), fit_arguments=graph)
+
+
+@pytest.mark.parametrize("n", [300, 2500])
+def test_point_graphs_are_libpysals_at_any_size(n):
+    points = np.random.default_rng(200).uniform(size=(n, 2))
+    assert (graphs.knn(points, 6) != Graph.build_knn(points, 6).sparse).nnz == 0
+    assert (graphs.within(points, 0.03) != Graph.build_distance_band(points, 0.03).sparse).nnz == 0
+
+
+def test_repeated_locations_have_libpysals_graph_of_the_distinct_places():
+    points = np.random.default_rng(200).uniform(size=(200, 2))
+    found = graphs.build(5, np.tile(points, (3, 1)), None, pd.RangeIndex(600)).moran
+    assert (found.weights != Graph.build_knn(points, 5).sparse).nnz == 0
+
+
+@pytest.mark.parametrize("rook", [True, False])
+def test_contiguity_with_slivers_is_libpysals_without_them(rook):
+    tidy = squares()[0].geometry
+    shrunk = np.array(tidy.buffer(-1e-4, join_style="mitre").array)
+    assert (graphs.touching(shrunk, rook) != Graph.build_contiguity(tidy, rook).sparse).nnz == 0
+
+
+def test_the_penalty_graph_is_on_the_inputs_index(rows, tmp_path):
+    rows = rows.set_axis([f"id{i}" for i in range(300)]).sample(frac=1, random_state=0)
+    rows.loc["id7", "y"] = np.nan
+    with pytest.warns(gsc.GeospclustWarning, match="id7"):
+        model = fit(rows, crs=rows.crs)
+    assert list(model.graph_.unique_ids) == list(rows.index)
+    assert list(model.graph_.isolates) == ["id7"]
+    edges = Graph.build_knn(rows.drop("id7"), 8).adjacency.index
+    length = rows.geometry[edges.get_level_values(0)].distance(
+        rows.geometry[edges.get_level_values(1)], align=False
+    )
+    expected = np.exp(-((length / length.median()) ** 2))
+    np.testing.assert_allclose(model.graph_.adjacency[edges], expected, atol=1e-9)
+    model.save(tmp_path / "m.gsc")
+    assert gsc.load(tmp_path / "m.gsc").graph_.equals(model.graph_)
+
+
+def test_a_users_graph_comes_back(rows):
+    graph = Graph.build_knn(rows, 3)
+    assert (fit(rows, fit_arguments={"graph": graph}).graph_.sparse != graph.sparse).nnz == 0

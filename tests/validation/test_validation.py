@@ -5,7 +5,7 @@ from scipy.spatial import KDTree
 from sklearn.model_selection import KFold
 
 import geospclust as gsc
-from benchmarks.shapes import draw
+from benchmarks.worlds import draw
 from tests.helpers import halves, real_file
 
 TWO = gsc.SpatialClusterRegressor(2)

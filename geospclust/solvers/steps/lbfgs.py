@@ -1,8 +1,8 @@
 """L-BFGS on a batch of independent problems.
 
-The library optimisers take one problem at a time. Ensemble members are so small that the
-cost of a step is all overhead, so they advance together, each with its own curvature
-history and step length.
+The members advance together, each with its own curvature history and step length. The libraries
+take them as one problem: on the "oblique waves" benchmark scipy's then had twice the error, and
+torch's, which also takes 2 s to load, ten times, for a saving of a quarter of the time at most.
 """
 
 from __future__ import annotations

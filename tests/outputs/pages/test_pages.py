@@ -196,7 +196,7 @@ def test_every_plot_draws_whatever_the_names(hostile, kind):
     ax = hostile.plot(kind, feature=f"kind {HOSTILE}" if kind == "curves" else None)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(ax.figure, "_layout_engine", None)
-        ax.figure.plane.draw()
+        ax.figure.canvas.draw()
     assert ax.collections or ax.lines
     plt.close(ax.figure)
 

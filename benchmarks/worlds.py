@@ -1,0 +1,24 @@
+"""Every simulated world, by name."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from benchmarks.drifting import DRIFTING
+from benchmarks.jagged import JAGGED
+from benchmarks.shapes import WORLDS
+from geospclust.datasets.simulated import SETTINGS, Simulation, simulate
+
+RECIPES = WORLDS | DRIFTING
+
+
+def draw(name: str, seed: int, n: int | None = None) -> Simulation:
+    if name in SETTINGS:
+        return simulate(name, n or 1200, random_state=seed)
+    if name in JAGGED:
+        return JAGGED[name](np.random.default_rng(seed))
+    return RECIPES[name].draw(seed, n)
+
+
+def family_of(name: str) -> str:
+    return RECIPES[name].family if name in RECIPES else "gaussian"
