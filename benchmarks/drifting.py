@@ -33,13 +33,17 @@ def constant_slopes(s: Array, rng: Random) -> tuple[Array, Array]:
     return np.zeros(len(s)), np.tile([1.0, 0.5, -0.5], (len(s), 1))
 
 
+TWO_FIELDS = random_slopes(0.25, 0.35)
+
+
 @dataclass(frozen=True)
 class Drifting:
-    """A recipe. ``jump`` is added to the last slope across one wavy border."""
+    """A recipe. At one wavy border, ``jump`` is added to one slope, or with None the level."""
 
-    surfaces: Callable[[Array, Random], tuple[Array, Array]] = random_slopes(0.25, 0.35)
+    surfaces: Callable[[Array, Random], tuple[Array, Array]] = TWO_FIELDS
     n: int = 2000
     jump: float = 0.0
+    jumping: int | None = -1
     clustered: bool = False
     correlation: float = 0.0
     curved: bool = False
@@ -62,7 +66,8 @@ class Drifting:
         x = np.column_stack([normal(self.smooth_covariates) for _ in slopes.T])
         x = np.sqrt(1 - self.correlation) * x + np.sqrt(self.correlation) * normal(0)[:, None]
         region = wave(s, rng) * bool(self.jump)
-        slopes[:, -1] += self.jump * region
+        jumping = level if self.jumping is None else slopes[:, self.jumping]
+        jumping += self.jump * region
         terms = np.column_stack([np.sin(1.5 * x[:, 0]), x[:, 1:]]) if self.curved else x
         slopes *= 0.3 if self.family == "poisson" else 1
         mean = level + (slopes * terms).sum(axis=1)
@@ -95,6 +100,8 @@ BORDERLESS = {
 ONE_BORDER = {
     "drift, jump of 1.5": Drifting(jump=1.5),
     "drift, jump of 0.7": Drifting(jump=0.7),
+    "jump in a drifting slope": Drifting(jump=1.5, jumping=0),
+    "jump in a drifting level": Drifting(jump=1.5, jumping=None),
 }
 CONSTANT = {
     "independent noise": Drifting(constant_slopes, 1000, smooth_covariates=0.2),

@@ -13,6 +13,7 @@ import pandas as pd
 import geospclust as gsc
 from benchmarks import peers, published
 from benchmarks.runner import FIRST_SEED, Task, run
+from geospclust.inputs.training import Given
 from geospclust.runtime import one_thread
 from geospclust.validation.comparison import Rivals
 from geospclust.validation.evaluation import score
@@ -73,7 +74,7 @@ def held_out(data: str, method: str) -> Task:
         return _flat(found.metrics) | {
             "coverage": rows["observed"].between(rows["lower"], rows["upper"]).mean()
         }
-    study = Study.of(gsc.SpatialClusterRegressor(), X, y, None, None, FIRST_SEED)
+    study = Study.of(gsc.SpatialClusterRegressor(), Given(X, y), FIRST_SEED)
     splits, table = study.splits(cv), peers.with_coordinates(X)
     with one_thread():
         predicted = [

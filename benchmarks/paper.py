@@ -13,6 +13,7 @@ from benchmarks import peers, published
 from benchmarks.runner import Task, accuracy, fit, model_accuracy, run, seeds, with_error
 from benchmarks.worlds import draw
 from geospclust.datasets import Simulation
+from geospclust.inputs.training import Given
 from geospclust.runtime import one_thread
 from geospclust.validation import comparators
 from geospclust.validation.comparison import RIVALS, Rivals
@@ -26,10 +27,7 @@ def _comparator(world: Simulation, method: str, seed: int) -> Task:
     rows, n = pd.concat([world.train, world.test], ignore_index=True), len(world.train)
     study = Study.of(
         gsc.SpatialClusterRegressor(),
-        rows[[*world.features, "geometry"]],
-        rows["y"],
-        None,
-        None,
+        Given(rows[[*world.features, "geometry"]], rows["y"]),
         seed,
     )
     rivals = Rivals(study, np.arange(n), np.arange(n, len(rows)), blocked=False)

@@ -26,6 +26,10 @@ class SpclustAccessor:
         graph: Any = None,
         boundary: Any = None,
         offset: Any = None,
+        sample_weight: Any = None,
+        units: Any = None,
+        zones: Any = None,
+        size: Any = None,
         **settings: Any,
     ) -> SpatialClusterRegressor:
         """Fit a ``SpatialClusterRegressor``, made with ``settings``, to columns of this frame.
@@ -38,14 +42,19 @@ class SpclustAccessor:
         from geospclust.inputs.encoding import find_column
         from geospclust.inputs.features import choose_features, explain
         from geospclust.inputs.frames import split
+        from geospclust.inputs.training import Given
 
         model = SpatialClusterRegressor()
         for name in settings.keys() - model.get_params().keys():
             raise InputError(f"There is no setting {name!r}. {suggest(name, model.get_params())}")
         table, geometry = split(self._frame, None)
+        given = Given(None, target, None, boundary, offset, sample_weight, units, zones, size)
+        roles = given.by_row | {"y": None}
         taken = [str(find_column(table, target, "response"))]
-        if isinstance(offset, str):
-            taken.append(str(find_column(table, offset, "offset")))
+        taken += [
+            str(find_column(table, v, role)) for role, v in roles.items() if isinstance(v, str)
+        ]
+        taken = list(dict.fromkeys(taken))
         chosen, left_out = choose_features(table, geometry, taken, features)
         if left_out:
             warn(f"Not used as covariates: {explain(left_out)}. Name your own with features=.")
@@ -56,4 +65,8 @@ class SpclustAccessor:
             graph=graph,
             boundary=boundary,
             offset=offset,
+            sample_weight=sample_weight,
+            units=units,
+            zones=zones,
+            size=size,
         )

@@ -18,7 +18,9 @@ from sklearn.utils.metaestimators import available_if
 from geospclust.diagnostics.findings import Findings
 from geospclust.errors import InputError, collected_warnings, listing, warn
 from geospclust.inputs import frames
-from geospclust.inputs.response import as_trained, class_labels, finite
+from geospclust.inputs.amounts import read_weights
+from geospclust.inputs.response import as_trained, class_labels
+from geospclust.inputs.training import Given
 from geospclust.pipeline import dask_frames as lazy
 from geospclust.pipeline import fitting, prediction
 from geospclust.pipeline.options import Options
@@ -32,6 +34,8 @@ if TYPE_CHECKING:
 
     from geospclust.diagnostics.moran import Moran
     from geospclust.diagnostics.summary import Summary
+    from geospclust.diagnostics.verdict import Verdict
+    from geospclust.diagnostics.zone_test import ZoneTest
 
 _ROUTED = {"geometry": True, "offset": True}
 
@@ -42,30 +46,35 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
     Parameters
     ----------
     n_regions : int, list of int or "auto"
-        The number of regions, or the candidates to choose from. "auto" tries 1 to 10.
-    selection : {"auto", "cv", "bic"}
-        How to choose: by our rule, or by one of the paper's two.
+        The number of regions, or the candidates to choose from. "auto" finds up to 50.
+    selection : {"auto", "zoning", "cv", "bic"}
+        How to choose: as many regions as have real borders, as many zones as describe the map
+        well, or by one of the paper's two rules.
     solver : {"em", "annealed"}, EM or Annealed
         Our solver or the paper's, by name or with its settings.
     spatial_penalty, balance_penalty : float
         Weights of the gate's graph-smoothness and equal-shares penalties.
     neighbors : int, {"queen", "rook"} or DistanceBand
         The graph behind the smoothness penalty and Moran's I.
-    spatial_effect : bool
-        Add a smooth function of location, shared by all regions.
-    family : {"gaussian", "binomial", "poisson"}
-        For a continuous, yes/no or count response.
+    spatial_effect : bool or "slopes"
+        Add a smooth level, shared by all regions; with "slopes", smoothly varying effects too.
+    varying : "all", "level" or list of str
+        What may differ among regions: everything, the level, or the level and these covariates.
+    family : {"gaussian", "binomial", "poisson", "gamma", "tweedie"}
+        For a continuous response, a yes/no or a share, a count, a positive amount, or an amount
+        that may be zero.
     contiguous : bool
         Make each region one connected piece. Shapes that face across a gap count as joined.
-    min_region_size : int or float, optional
-        The fewest rows in a region, as a count or a share.
+    min_region_size, max_region_size : int or float, optional
+        Limits on a region's rows, or on the ``size`` given to ``fit``. Under 1, a share.
     missing : {"warn", "raise"}
         "warn" fills gaps in covariates and leaves rows with no response or location out of
         the fit, and says so.
     crs : optional
         A projected CRS to measure distances in. By default one is chosen from the data.
     random_state : int, optional
-        The same seed gives the same result, whatever ``n_jobs`` is.
+        The same seed gives the same result, whatever ``n_jobs`` is. It starts the gate's
+        networks; the number of regions that "auto" finds does not depend on it.
     n_jobs : int, optional
         Candidates for the number of regions fitted at once, through joblib.
     device : str
@@ -82,10 +91,12 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
     2
     """
 
-    __metadata_request__fit: ClassVar = _ROUTED | {"graph": True, "boundary": True}
+    __metadata_request__fit: ClassVar = _ROUTED | dict.fromkeys(
+        ("graph", "boundary", "sample_weight", "units", "zones", "size"), True
+    )
     __metadata_request__predict: ClassVar = _ROUTED
     __metadata_request__predict_proba: ClassVar = _ROUTED
-    __metadata_request__score: ClassVar = _ROUTED
+    __metadata_request__score: ClassVar = _ROUTED | {"sample_weight": True}
 
     def __init__(
         self,
@@ -96,10 +107,12 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         spatial_penalty: float = 0.08,
         balance_penalty: float = 0.002,
         neighbors: Any = 8,
-        spatial_effect: bool = False,
+        spatial_effect: bool | str = False,
+        varying: str | list[str] = "all",
         family: str = "gaussian",
         contiguous: bool = False,
         min_region_size: float | None = None,
+        max_region_size: float | None = None,
         missing: str = "warn",
         crs: Any = None,
         random_state: Any = None,
@@ -114,9 +127,11 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         self.balance_penalty = balance_penalty
         self.neighbors = neighbors
         self.spatial_effect = spatial_effect
+        self.varying = varying
         self.family = family
         self.contiguous = contiguous
         self.min_region_size = min_region_size
+        self.max_region_size = max_region_size
         self.missing = missing
         self.crs = crs
         self.random_state = random_state
@@ -140,6 +155,10 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         graph: Any = None,
         boundary: Any = None,
         offset: Any = None,
+        sample_weight: Any = None,
+        units: Any = None,
+        zones: Any = None,
+        size: Any = None,
     ) -> Self:
         """Find the regions and fit their experts.
 
@@ -158,9 +177,17 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
             The study area, to which the regions are clipped.
         offset : Series, array or str, optional
             A known term of the linear predictor: for counts, the log of the exposure.
+        sample_weight : Series, array or str, optional
+            As in scikit-learn's GLMs. For a share, its trials; for a rate, its exposure.
+        units : Series, array, str or polygons, optional
+            Rows with one value, or in one polygon, share a region.
+        zones : Series, array, str or polygons, optional
+            Your own regions. Nothing is searched.
+        size : Series, array or str, optional
+            What the size limits count in place of rows. "area" is the regions' own, in km².
         """
         options = Options.check(self.get_params(deep=False))
-        data = {"X": X, "y": y, "geometry": geometry, "boundary": boundary, "offset": offset}
+        data = Given(X, y, geometry, boundary, offset, sample_weight, units, zones, size)
         with collected_warnings() as notes, one_thread(), progress_bar(self.verbose) as progress:
             result = fitting.fit(options, data, graph, progress)
         self._hold(replace(result, notes=notes))
@@ -243,16 +270,12 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         table = frames.split(X, geometry)[0]
         series, _ = frames.column(y, table, "y")
         observed = as_trained(series, self._findings.result.predictor.response)
-        known, weight = np.isfinite(observed + predicted), None
-        if sample_weight is not None:
-            weight = finite(
-                frames.column(sample_weight, table, "sample_weight")[0], "sample_weight"
-            )
-            odd = known & ~(weight >= 0)
-            if odd.any():
+        known, weight = np.isfinite(observed + predicted), read_weights(sample_weight, table)
+        if weight is not None:
+            if (odd := known & np.isnan(weight)).any():
                 raise InputError(
-                    f"sample_weight is missing or negative in rows {listing(table.index[odd])}. "
-                    "Give those rows a weight, or 0 to leave them out."
+                    f"sample_weight is missing in rows {listing(table.index[odd])}. Give those "
+                    "rows a weight, or 0 to leave them out."
                 )
             weight = weight[known]
         return float(r2_score(observed[known], predicted[known], sample_weight=weight))
@@ -261,6 +284,33 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
     def regions_(self) -> gpd.GeoDataFrame:
         """One row a region, in the input's CRS."""
         return self._findings.regions.copy()
+
+    @property
+    def verdict_(self) -> Verdict:
+        """Whether the data has borders, drifts or is uniform: ``kind``, ``varying`` and ``str()``.
+
+        Unless the regions were chosen by the default rule, this takes as long as a fit with it.
+        """
+        return self._findings.verdict
+
+    @property
+    def borders_(self) -> gpd.GeoDataFrame:
+        """A line for each pair of regions that meet, with ``jump`` and ``real``."""
+        return self._findings.borders.copy()
+
+    def border_bands(self, level: float = 0.9) -> gpd.GeoDataFrame:
+        """Polygons within which no region reaches this probability."""
+        return self._findings.border_bands(level)
+
+    @property
+    def zone_test_(self) -> ZoneTest:
+        """After ``zones=``, the test that they differ: ``statistic``, ``p_value`` and ``table``."""
+        if not self._findings.has_zones:
+            raise AttributeError(
+                "zone_test_ is for your own zones: fit(X, y, zones=...). Learned regions were "
+                "chosen to differ; see verdict_ and borders_ for those."
+            )
+        return self._findings.zone_test
 
     @property
     def observations_(self) -> gpd.GeoDataFrame:
@@ -287,18 +337,32 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
 
     def sensitivities(self, level: float = 0.95) -> pd.DataFrame:
         """Each covariate's average slope in each region. Bounds take the regions as given."""
-        from geospclust.diagnostics.effects import sensitivities
+        return self._findings.sensitivities(level)
 
-        return sensitivities(self._findings.result, level)
+    def local_effects(self, where: Any = None) -> gpd.GeoDataFrame:
+        """Each numeric covariate's effect per unit, and its standard error, at each place.
+
+        ``where`` is as for ``predict_region``; by default it is the training rows. Effects that
+        drift are mapped even if the model was fitted without ``spatial_effect="slopes"``.
+        """
+        if where is None:
+            return self._findings.own_local_effects.copy()
+        predictor = self._findings.result.predictor
+        geometry, xy, unit = prediction.read_places(predictor, where, self.missing)
+        table = self._findings.local_effects(
+            xy, prediction.in_chunks(predictor, xy, unit=unit).labels
+        )
+        crs = geometry.crs or predictor.projection.source
+        return gpd.GeoDataFrame(
+            table.set_axis(geometry.index), geometry=geometry.array.copy(), crs=crs
+        )
 
     def response_curves(self, feature: str, level: float = 0.95) -> pd.DataFrame:
         """The mean along one covariate, the others at each region's medians.
 
         Bounds take the regions as given.
         """
-        from geospclust.diagnostics.effects import response_curves
-
-        return response_curves(self._findings.result, feature, level)
+        return self._findings.response_curves(feature, level)
 
     def summary(self) -> Summary:
         """One screen on the regions, the fit and what to watch for."""
@@ -312,7 +376,7 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         """Draw one static figure.
 
         ``kind`` is "regions", "confidence", "residuals", "moran", "selection", "history",
-        "sensitivities", or "curves" with a ``feature``.
+        "sensitivities", or with a ``feature`` "curves" or "effect".
         """
         from geospclust.outputs.pages.plots import plot
 

@@ -63,11 +63,17 @@ def _modelling(parser: argparse.ArgumentParser) -> None:
     add("--log-target", action="store_true", help="model the log of the response")
     add(
         "--family",
-        choices=["gaussian", "binomial", "poisson"],
+        choices=["gaussian", "binomial", "poisson", "gamma", "tweedie"],
         default="gaussian",
-        help="continuous (default), yes/no, or counts",
+        help=(
+            "continuous (default), yes/no or shares, counts, positive amounts, or amounts with "
+            "zeros"
+        ),
     )
-    add("--exposure", metavar="COL", help="the population or expected count, with --family poisson")
+    add(
+        "--exposure", metavar="COL", help="the population or expected count, for counts and amounts"
+    )
+    add("--weights", metavar="COL", help="each row's weight: for a share, its trials")
     add(
         "--regions",
         type=_regions,
@@ -77,17 +83,34 @@ def _modelling(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--selection",
-        choices=["auto", "cv", "bic"],
+        choices=["auto", "zoning", "cv", "bic"],
         default="auto",
-        help="how to choose among candidates",
+        help=(
+            "regions with real borders (default), zones that describe the map, or the paper's rules"
+        ),
     )
     add("--spatial-effect", action="store_true", help="add a smooth function of location")
+    add("--spatial-slopes", action="store_true", help="add smoothly varying effects as well")
+    add(
+        "--varying",
+        default="all",
+        metavar="level|A,B",
+        help="what may differ among regions (default: all)",
+    )
+    add("--units", metavar="COL|FILE", help="keep rows with one value, or in one polygon, together")
+    add("--zones", metavar="COL|FILE", help="fit and test your own regions")
     add("--contiguous", action="store_true", help="make each region one connected piece")
     add(
         "--min-region-size",
         type=_size,
         metavar="N",
         help="the fewest rows in a region: a count or a share",
+    )
+    add("--max-region-size", type=_size, metavar="N", help="the most rows in a region, likewise")
+    add(
+        "--size",
+        metavar="COL|area",
+        help="what those limits count in place of rows; area is in km²",
     )
     add(
         "--neighbors",
@@ -139,7 +162,7 @@ def build_parser() -> argparse.ArgumentParser:
         added._negative_number_matcher = _NEGATIVE_NUMBER
         return added
 
-    demo = command("demo", "run the main job on the Ames house sales")
+    demo = command("demo", "cut the Ames house sales into market areas")
     _writing(demo, "DIR", True, pages=True)
 
     fit = command("fit", "find regions; write GIS files, a map, a report and the model")
@@ -147,8 +170,13 @@ def build_parser() -> argparse.ArgumentParser:
     _modelling(fit)
     fit.add_argument("--boundary", type=_path, metavar="FILE", help="polygons of the study area")
     _writing(fit, "DIR", True, pages=True)
-    job = ["ames.csv", "--target=price", "--log-target", "--regions=3", "--out=."]
-    demo.set_defaults(**vars(fit.parse_args([*job, "--title=House prices in Ames, Iowa"])))
+    job = ["ames.csv", "--target=price", "--log-target", "--selection=zoning", "--out=."]
+    job += [
+        "--varying=level",
+        "--contiguous",
+        "--title=Market areas for house prices in Ames, Iowa",
+    ]
+    demo.set_defaults(**vars(fit.parse_args(job)))
 
     predict = command("predict", "add region and predicted to a file's rows")
     predict.add_argument("model", type=_path, help="a model.gsc that fit wrote")

@@ -37,6 +37,10 @@ def run(arguments: Namespace) -> None:
         "metrics": records(evaluation.metrics.reset_index(names="measure")),
         "folds": records(evaluation.folds.reset_index()),
     }
+    if arguments.log_target:
+        ratios = evaluation.by_region[["n_obs", "cod", "prd", "prb"]]
+        print(f"\nBy region\n{ratios.to_string(float_format='{:.3f}'.format)}", flush=True)
+        figures["by_region"] = records(evaluation.by_region.reset_index())
     with collected_warnings():  # the data's warnings have been given once already
         if not arguments.no_compare:
             comparison = compare(model, **given, **folds)

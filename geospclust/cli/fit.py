@@ -7,6 +7,9 @@ from argparse import Namespace
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from geospclust.cli.files import check_free, input_reader, no_data, records, write_json
 from geospclust.cli.modelling import fit_arguments, new_model
 from geospclust.errors import collected_warnings, warn
@@ -28,10 +31,20 @@ _OUTPUTS = (
 )
 
 
+def _zone_test(model: SpatialClusterRegressor) -> dict[str, Any]:
+    if not model._findings.has_zones or model.n_regions_ == 1:
+        return {}
+    test = model.zone_test_
+    overall = records(pd.DataFrame({"statistic": [test.statistic], "p_value": test.p_value}))[0]
+    return {"zone_test": overall | {"table": records(test.table.reset_index())}}
+
+
 def _summary(model: SpatialClusterRegressor, cautions: list[str]) -> dict[str, Any]:
     result, table = model._findings.result, model.diagnostics()
-    response = result.predictor.response
+    response, verdict = result.predictor.response, model.verdict_
+    extra = model.regions_.filter(["zone", "size", "relativity", "rel_lower", "rel_upper"])
     return {
+        "verdict": {"kind": verdict.kind, "varying": verdict.varying, "text": str(verdict)},
         "response": response.name,
         "family": response.family,
         "covariates": result.predictor.encoder.names,
@@ -40,7 +53,10 @@ def _summary(model: SpatialClusterRegressor, cautions: list[str]) -> dict[str, A
         "n_obs": int(result.rows.used.sum()),
         "n_rows": len(result.labels),
         "in_sample": True,
-        "regions": records(table.iloc[:-1].reset_index()),
+        "regions": records(table.iloc[:-1].reset_index().join(extra)),
+        "borders": records(model.borders_.drop(columns="geometry")),
+        "selection": records(model.selection_.replace(-np.inf, np.nan)),
+        **_zone_test(model),
         "warnings": cautions,
         "seed": result.seed,
         "versions": result.versions,
@@ -77,19 +93,26 @@ def run(arguments: Namespace) -> None:
         progress_bar(not arguments.quiet) as progress,
         staged(out) as folder,
     ):
-        progress("drawing the regions", 0)
+        progress("weighing borders against drift", 0)
+        summary = model.summary()
+        progress("drawing the regions", 0.2)
         model.to_file(folder / "regions.shp")
         progress("making the map", 0.3)
         model.explore(**pages).save(folder / "map.html")
         progress("making the report", 0.5)
         model.report(folder / "report.html", **pages)
         model.save(folder / "model.gsc")
-        summary = model.summary()
         write_json(_summary(model, summary.cautions), folder / "summary.json")
         # Last, so that little time passes between copying an earlier file and replacing it.
         progress("writing the GeoPackage", 0.8)
         observations = with_results(rows, model.observations_.drop(columns="geometry"))
-        gis.write_results(model.regions_, observations, folder / "results.gpkg")
+        layers = {"observations": observations, "borders": model.borders_}
+        if arguments.spatial_slopes:
+            known = with_results(
+                rows[[rows.geometry.name]], model.observations_[["region", "prob"]]
+            )
+            layers["effects"] = with_results(known, model.local_effects().drop(columns="geometry"))
+        gis.write_results(model.regions_, layers, folder / "results.gpkg")
     for note in notes:
         warn(note)
     print(f"\n{summary}\n\nWrote {', '.join(_OUTPUTS)} in {out}.")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 import geopandas as gpd
@@ -12,9 +13,12 @@ import pandas as pd
 from geospclust.errors import InputError, counted
 from geospclust.estimator import SpatialClusterRegressor
 from geospclust.inputs import frames
+from geospclust.inputs.amounts import is_area
 from geospclust.inputs.encoding import find_column
 from geospclust.inputs.features import choose_features, explain
+from geospclust.inputs.files.reading import Reader
 from geospclust.inputs.response import logarithm
+from geospclust.model.families import FAMILIES
 from geospclust.outputs.files.columns import holds_bytes
 from geospclust.spatial.graphs import DistanceBand
 
@@ -26,23 +30,43 @@ def _neighbors(rule: str) -> Any:
     return int(rule) if rule.isdecimal() else rule
 
 
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _column_or_file(text: str, table: pd.DataFrame, role: str) -> Any:
+    """A column of the input, or else the polygons of a file."""
+    try:
+        return table[find_column(table, text, role)]
+    except InputError as error:
+        if not (Path(text).suffix or Path(text).exists()):
+            raise InputError(f"{error} Or give a file of polygons.") from None
+    return Reader(Path(text), keep_ids=True).read()
+
+
 def new_model(arguments: Namespace) -> SpatialClusterRegressor:
     if arguments.log_target and arguments.family != "gaussian":
         raise InputError(
             f"--log-target is for a continuous response. Drop it with --family {arguments.family}."
         )
-    if arguments.exposure and arguments.family != "poisson":
-        raise InputError("--exposure is for counts. Add --family poisson.")
+    if arguments.exposure and not FAMILIES[arguments.family].log_link:
+        raise InputError(
+            "--exposure is for counts and amounts. Add --family poisson, gamma or tweedie."
+        )
     regions = arguments.regions
     return SpatialClusterRegressor(
         regions[0] if len(regions) == 1 else regions,
         selection=arguments.selection,
         solver=arguments.solver,
         neighbors=_neighbors(arguments.neighbors),
-        spatial_effect=arguments.spatial_effect,
+        spatial_effect="slopes" if arguments.spatial_slopes else arguments.spatial_effect,
+        varying=arguments.varying
+        if arguments.varying in ("all", "level")
+        else _names(arguments.varying),
         family=arguments.family,
         contiguous=arguments.contiguous,
         min_region_size=arguments.min_region_size,
+        max_region_size=arguments.max_region_size,
         missing=arguments.missing,
         random_state=arguments.seed,
         n_jobs=arguments.jobs,
@@ -64,12 +88,26 @@ def fit_arguments(arguments: Namespace, rows: gpd.GeoDataFrame) -> dict[str, Any
         target,
         *([str(find_column(table, arguments.exposure, "exposure"))] if arguments.exposure else []),
     ]
+    roles = {
+        role: _column_or_file(text, table, role)
+        for role in ("units", "zones")
+        if (text := getattr(arguments, role))
+    }
+    for role, text in (("sample_weight", arguments.weights), ("size", arguments.size)):
+        if text is not None:
+            roles[role] = (
+                text if role == "size" and is_area(text) else table[find_column(table, text, role)]
+            )
+    # A covariate may serve as the weight or the size too, but is not chosen as one by default.
+    others = [str(values.name) for values in roles.values() if isinstance(values, pd.Series)]
     named = None
     if arguments.features is not None:
-        named = [name.strip() for name in arguments.features.split(",") if name.strip()]
-    elif arguments.x is not None:
-        taken += [
-            str(find_column(table, name, "coordinate")) for name in (arguments.x, arguments.y)
+        named = _names(arguments.features)
+    else:
+        taken += others + [
+            str(find_column(table, name, "coordinate"))
+            for name in (arguments.x, arguments.y)
+            if name
         ]
     binary = [name for name, column in table.items() if named is None and holds_bytes(column)]
     chosen, left_out = choose_features(table.drop(columns=binary), geometry, taken, named)
@@ -81,4 +119,4 @@ def fit_arguments(arguments: Namespace, rows: gpd.GeoDataFrame) -> dict[str, Any
     if left_out:
         print(f"Not used: {explain(left_out)}. Choose your own with --features.", flush=True)
     X = rows.rename(columns=str)[[*chosen, str(geometry.name)]]
-    return {"X": X, "y": y, "offset": log_exposure(table, arguments.exposure)}
+    return {"X": X, "y": y, "offset": log_exposure(table, arguments.exposure)} | roles

@@ -30,14 +30,12 @@ def _predicted(arguments: Namespace, result: Result, reader: Reader) -> Iterator
     with progress_bar(not arguments.quiet) as progress:
         for rows in reader.batches():
             progress(f"{done:,} rows done", done / max(reader.length or len(rows), 1))
-            xy, raw, offset = prediction.read_rows(
-                predictor, rows, None, log_exposure(rows, exposure), missing
-            )
-            found = prediction.in_chunks(predictor, xy, raw, offset)
+            new = prediction.read_rows(predictor, rows, None, log_exposure(rows, exposure), missing)
+            found = prediction.in_chunks(predictor, *new)
             values = pd.DataFrame({"predicted": found.mean})
             if arguments.interval is not None:
                 values[["lower", "upper"]] = prediction.intervals(
-                    predictor, xy, raw, offset, arguments.interval
+                    predictor, *new, arguments.interval
                 )
             values = np.exp(values) if result.source.get("log_target") else values
             values.insert(0, "region", found.labels)

@@ -1,12 +1,7 @@
-"""How the response depends on each covariate, region by region.
-
-An expert is linear in its output weights, so every figure here is a contrast of those
-weights, with an exact posterior variance. That variance takes the regions as given.
-"""
+"""How the response depends on each covariate, region by region."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,19 +9,17 @@ import pandas as pd
 import torch
 from scipy import stats
 
+from geospclust.diagnostics.companion import Companion
+from geospclust.diagnostics.contrasts import Contrast, bounded, check_level
 from geospclust.errors import InputError, suggest
 from geospclust.inputs.encoding import Categorical, Numeric
+from geospclust.pipeline.problems import varying_columns
 from geospclust.pipeline.result import Result
 
 _MOST_ROWS = 1500
 _CURVE_POINTS = 50
+_KINDS = ("", "_se", "_lower", "_upper")
 LEVEL = "overall level"
-
-
-def _z(level: float) -> float:
-    if not 0 < level < 1:
-        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    return float(stats.norm.ppf((1 + level) / 2))
 
 
 def _spread_over(rows: np.ndarray) -> np.ndarray:
@@ -37,15 +30,19 @@ def _members(result: Result, region: int) -> np.ndarray:
     return np.flatnonzero(result.rows.used & (result.labels == region))
 
 
-def _columns(
+def _encoded(
     result: Result, raw: np.ndarray, j: int | None = None, value: Any = None
 ) -> torch.Tensor:
-    """The hidden layer at these rows, with covariate ``j`` set to ``value``."""
+    """The model's inputs at these rows, with covariate ``j`` set to ``value``."""
     if j is not None:
         raw = raw.copy()
         raw[:, j] = value
-    predictor = result.predictor
-    return predictor.network.hidden(predictor.tensor(predictor.encoder.encode(raw)))
+    return result.predictor.tensor(result.predictor.encoder.encode(raw))
+
+
+def _places(result: Result, rows: np.ndarray) -> torch.Tensor:
+    xy = result.locations.xy[np.searchsorted(np.flatnonzero(result.labels >= 0), rows)]
+    return result.predictor.tensor(result.predictor.projection.standard(xy))
 
 
 def _typical(coding: Numeric | Categorical, values: np.ndarray) -> float:
@@ -76,32 +73,47 @@ def _contrasts(coding: Numeric | Categorical) -> list[tuple[str, float, float]]:
     return [(f"{_shown(coding, v)} vs {middle}", coding.fill, v) for v in coding.spikes]
 
 
-def _changes(
-    result: Result, members: np.ndarray, j: int
-) -> Iterator[tuple[str | None, np.ndarray, np.ndarray]]:
-    """Each effect of covariate ``j``: its contrast, and the hidden layer's change a unit and SD."""
+def averaged_rows(result: Result, region: int, j: int) -> np.ndarray:
+    """The rows to average covariate ``j``'s effect over: the region's, or all if it is common."""
+    coding, varying = result.predictor.encoder.codings[j], result.settings["varying"]
+    mask = varying_columns(varying, result.predictor.encoder)
+    start = sum(other.width for other in result.predictor.encoder.codings[:j])
+    members = (
+        _members(result, region)
+        if mask is None or mask[start]
+        else np.flatnonzero(result.rows.used)
+    )
+    if isinstance(coding, Numeric) and coding.spikes:
+        sloped = members[~np.isin(result.rows.raw[members, j], coding.spikes)]
+        members = sloped if len(sloped) else members
+    return _spread_over(members)
+
+
+def _shares(result: Result, rows: np.ndarray) -> np.ndarray:
+    weight = np.ones(len(rows)) if result.rows.weight is None else result.rows.weight[rows]
+    return weight / weight.mean()
+
+
+def slope(result: Result, rows: np.ndarray, j: int) -> tuple[Contrast, Contrast]:
+    """A numeric covariate's average slope over these rows: for one unit, and for one SD."""
     coding, every = result.predictor.encoder.codings[j], result.rows.raw
-
-    def change(raw: np.ndarray, low: Any, high: Any) -> np.ndarray:
-        return (_columns(result, raw, j, high) - _columns(result, raw, j, low)).cpu().numpy()
-
-    if isinstance(coding, Numeric):
-        sloped = members[~np.isin(every[members, j], coding.spikes)]
-        raw = every[_spread_over(sloped if len(sloped) else members)]
-        values = np.where(coding.is_regular(raw[:, j]), raw[:, j], coding.fill)
-        everywhere = every[result.rows.used & coding.is_regular(every[:, j]), j]
-        sd, distinct = coding.one_sd(everywhere, values), np.unique(everywhere)
-        low, high = distinct if len(distinct) == 2 else (values - 1e-4 * sd, values + 1e-4 * sd)
-        slope = change(raw, low, high) / (high - low)
-        yield None, slope.mean(axis=1), (slope * sd).mean(axis=1)
-    contrasts = _contrasts(coding)
-    raw = every[_spread_over(members) if contrasts else []]
-    for name, low, high in contrasts:
-        jump = change(raw, low, high).mean(axis=1)
-        yield name, jump, np.full_like(jump, np.nan)
+    assert isinstance(coding, Numeric)
+    raw = every[rows]
+    values = np.where(coding.is_regular(raw[:, j]), raw[:, j], coding.fill)
+    everywhere = every[result.rows.used & coding.is_regular(every[:, j]), j]
+    sd, (low, high) = coding.one_sd(everywhere, values), (everywhere.min(), everywhere.max())
+    if ((everywhere > low) & (everywhere < high)).any():
+        low, high = values - 1e-4 * sd, values + 1e-4 * sd
+    ends, per_unit = (
+        [_encoded(result, raw, j, end) for end in (high, low)],
+        _shares(result, rows) / (high - low),
+    )
+    return Contrast(*ends, result.predictor.tensor(per_unit)), Contrast(
+        *ends, result.predictor.tensor(per_unit * sd)
+    )  # type: ignore[call-arg]
 
 
-def sensitivities(result: Result, level: float = 0.95) -> pd.DataFrame:
+def sensitivities(result: Result, companion: Companion, level: float = 0.95) -> pd.DataFrame:
     """Average derivatives over each region's own rows, and contrasts for categories and spikes.
 
     Both are on the scale of the linear predictor. ``per_unit`` is for one original unit (a
@@ -109,24 +121,51 @@ def sensitivities(result: Result, level: float = 0.95) -> pd.DataFrame:
     after the logarithm that a strongly skewed covariate is given. Rows at a spike take no part
     in either.
     """
-    predictor, z, rows = result.predictor, _z(level), []
-    weight, covariance = (
-        v.cpu().numpy()
-        for v in (predictor.network.posterior.weight, predictor.network.posterior.covariance)
-    )
-    for k in range(predictor.n_regions):
-        members = _members(result, k)
-        for j, coding in enumerate(predictor.encoder.codings if len(members) else []):
-            for contrast, *changes in _changes(result, members, j):
-                row = [k, coding.name, contrast]
-                for change in changes:
-                    mean = change * predictor.response.scale
-                    slope, error = weight[k] @ mean, np.sqrt(np.abs(mean @ covariance[k] @ mean))
-                    row += [slope, error, slope - z * error, slope + z * error]
-                rows.append(row)
-    kinds = ("", "_se", "_lower", "_upper")
-    names = [unit + kind for unit in ("per_unit", "per_sd") for kind in kinds]
-    return pd.DataFrame(rows, columns=["region", "feature", "contrast", *names])
+    check_level(level)
+    predictor, table = result.predictor, []
+    for k in np.unique(result.labels[result.rows.used]).tolist():
+        # Covariates that are averaged over the same rows share the work on their places.
+        batches: dict[bytes, tuple[np.ndarray, list[tuple[int, str | None, str, Contrast]]]] = {}
+        for j, coding in enumerate(predictor.encoder.codings):
+            rows = averaged_rows(result, k, j)
+            batch, raw = batches.setdefault(rows.tobytes(), (rows, []))[1], result.rows.raw[rows]
+            if isinstance(coding, Numeric):
+                batch += [
+                    (j, None, *pair)
+                    for pair in zip(("per_unit", "per_sd"), slope(result, rows, j), strict=True)
+                ]
+            for name, low, high in _contrasts(coding):
+                jump = Contrast(
+                    _encoded(result, raw, j, high),
+                    _encoded(result, raw, j, low),
+                    predictor.tensor(_shares(result, rows)),
+                )
+                batch.append((j, name, "per_unit", jump))
+        found: dict[tuple[int, str | None], dict[str, float]] = {}
+        for rows, batch in batches.values():
+            each = bounded(
+                predictor.network,
+                companion,
+                k,
+                [entry[3] for entry in batch],
+                _places(result, rows),
+            )
+            half = each.half_width(level)
+            figures = np.stack(
+                [each.estimate, each.standard_error, each.estimate - half, each.estimate + half]
+            )
+            for (j, name, unit, _), four in zip(
+                batch, figures.T * predictor.response.scale, strict=True
+            ):
+                found.setdefault((j, name), {}).update(
+                    zip((unit + kind for kind in _KINDS), four, strict=True)
+                )
+        for (j, name), figures in sorted(found.items(), key=lambda item: item[0][0]):
+            table.append(
+                {"region": k, "feature": predictor.encoder.names[j], "contrast": name} | figures
+            )
+    names = [unit + kind for unit in ("per_unit", "per_sd") for kind in _KINDS]
+    return pd.DataFrame(table, columns=["region", "feature", "contrast", *names])
 
 
 def _grid(coding: Numeric | Categorical, values: np.ndarray) -> tuple[np.ndarray, Any]:
@@ -141,20 +180,23 @@ def _grid(coding: Numeric | Categorical, values: np.ndarray) -> tuple[np.ndarray
     return grid, pd.to_datetime((grid * 86400).round(), unit="s") if coding.is_date else grid
 
 
-def response_curves(result: Result, feature: str, level: float = 0.95) -> pd.DataFrame:
+def response_curves(
+    result: Result, companion: Companion, feature: str, level: float = 0.95
+) -> pd.DataFrame:
     """The mean along one covariate, from each region's 1st to its 99th percentile.
 
     Other covariates sit at the region's medians, the spatial effect at the region's
     average, and the offset at zero. A spike is no part of the curve.
     """
-    predictor, z, parts = result.predictor, _z(level), []
+    check_level(level)
+    predictor, parts = result.predictor, []
     network, response, codings = predictor.network, predictor.response, predictor.encoder.codings
     if str(feature) not in predictor.encoder.names:
         raise InputError(
             f"{feature!r} is not a covariate of this model. "
             f"{suggest(feature, predictor.encoder.names)}"
         )
-    j, position = predictor.encoder.names.index(str(feature)), np.cumsum(result.labels >= 0) - 1
+    j = predictor.encoder.names.index(str(feature))
     for k in range(predictor.n_regions):
         members = _members(result, k)
         raw = result.rows.raw[members]
@@ -162,18 +204,13 @@ def response_curves(result: Result, feature: str, level: float = 0.95) -> pd.Dat
         if not len(grid):
             continue
         typical = np.array([_typical(coding, raw[:, i]) for i, coding in enumerate(codings)])
-        own = _columns(result, np.tile(typical, (len(grid), 1)), j, grid)
-        shared = own[:0]
-        if network.field is not None:
-            xy = result.locations.xy[position[_spread_over(members)]]
-            s = predictor.tensor(predictor.projection.standard(xy))
-            shared = network.field.basis(s).mean(1, keepdim=True).expand(-1, len(grid))
-        eta, error = (
-            network.posterior.predict(own, shared)[k],
-            network.posterior.eta_var(own, shared)[k].sqrt(),
-        )
+        x = _encoded(result, np.tile(typical, (len(grid), 1)), j, grid)
+        points = [Contrast(row[None], None, row.new_ones(1)) for row in x]
+        each = bounded(network, companion, k, points, _places(result, _spread_over(members)))
+        half = each.half_width(level)
         curves = {
-            name: predictor.family.mean(eta + side * z * error).cpu().numpy() * response.scale
+            name: predictor.family.mean(predictor.tensor(each.estimate + side * half)).cpu().numpy()
+            * response.scale
             + response.centre
             for name, side in (("predicted", 0), ("lower", -1), ("upper", 1))
         }
@@ -193,7 +230,8 @@ def distinctions(result: Result) -> pd.Series:
     share = predictor.tensor(
         np.bincount(result.labels[used], minlength=predictor.n_regions) / len(used)
     )
-    apart, columns = posterior.weight - share @ posterior.weight, _columns(result, raw)
+    hidden = predictor.network.hidden
+    apart, columns = posterior.weight - share @ posterior.weight, hidden(_encoded(result, raw))
     eta_var = ((share * (1 - share))[:, None, None] * posterior.covariance).sum(0)
 
     def between(part: torch.Tensor) -> float:
@@ -202,7 +240,7 @@ def distinctions(result: Result) -> pd.Series:
 
     sizes = {LEVEL: between(columns.mean(1, keepdim=True))}
     for j, coding in enumerate(predictor.encoder.codings):
-        part = columns - _columns(result, raw, j, _typical(coding, raw[:, j]))
+        part = columns - hidden(_encoded(result, raw, j, _typical(coding, raw[:, j])))
         sizes[coding.name] = between(part - part.mean(1, keepdim=True))
     return pd.Series(sizes).sort_values(ascending=False, kind="stable")
 

@@ -2,18 +2,34 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import torch
 
-from geospclust.diagnostics.effects import sensitivities
+from geospclust.diagnostics import effects
+from geospclust.diagnostics.borders import border_bands, borders
+from geospclust.diagnostics.companion import Companion
+from geospclust.diagnostics.contrasts import check_level
+from geospclust.diagnostics.local_effects import local_effects
 from geospclust.diagnostics.metrics import errors
 from geospclust.diagnostics.moran import Moran, local_moran, moran
+from geospclust.diagnostics.relativities import relativities
+from geospclust.diagnostics.verdict import Tested, Verdict, open_problem, tested_partition, verdict
+from geospclust.diagnostics.zone_test import ZoneTest, zone_test
+from geospclust.errors import collected_warnings
+from geospclust.model.hidden import Hidden
 from geospclust.pipeline.neighbours import penalty_graph
+from geospclust.pipeline.problems import problem_of
 from geospclust.pipeline.result import Result
+from geospclust.runtime import one_thread, silent
+from geospclust.solvers.job import Job
+from geospclust.solvers.settings import EM
+from geospclust.solvers.zoning.curve import captured
 
 _REGION_COLUMNS = ["n_obs", "share", "mean_obs", "mean_fit", "mean_prob", "rmse"]
 
@@ -39,12 +55,13 @@ class Findings:
         if not used.any():
             return row
         observed, fitted = result.rows.observed[used], result.fitted[used]
+        weight = None if result.rows.weight is None else result.rows.weight[used]
         row |= {
-            "mean_obs": observed.mean(),
-            "mean_fit": fitted.mean(),
+            "mean_obs": np.average(observed, weights=weight),
+            "mean_fit": np.average(fitted, weights=weight),
             "mean_prob": result.prob[rows].mean(),
         }
-        row |= errors(observed, fitted, result.predictor.family)
+        row |= errors(observed, fitted, result.predictor.family, weight)
         if "dispersion" in result.predictor.family.measures:
             spent = result.predictor.network.dof * share
             row["dispersion"] = np.sum(result.residual[used] ** 2) / max(used.sum() - spent, 1)
@@ -75,14 +92,111 @@ class Findings:
         table = self.diagnostics.drop(index="all").reset_index(drop=True)
         spread = [name for name in ("noise_sd", "dispersion") if name in table]
         table = table[[*_REGION_COLUMNS, *spread, "moran_i", "moran_p"]]
+        result, units = self.result, self.result.predictor.units
+        if result.region_sizes is not None:
+            table.insert(2, "size", result.region_sizes)
+        if self.has_zones and units is not None:
+            table.insert(0, "zone", np.array(units.names, dtype=object)[np.argsort(units.labels)])
         table.insert(0, "region", np.arange(len(table)))
+        if self.is_level_only:
+            table = table.join(self.relativities)
         return gpd.GeoDataFrame(
             table, geometry=self.result.polygons, crs=self.result.rows.geometry.crs
         )
 
+    def _companion_of(self, labels: np.ndarray, hidden: Hidden, opened: bool) -> Companion:
+        problem, rows = problem_of(self.result, penalised=False)
+        count = max(int(labels.max()) + 1, 1 if opened else self.result.predictor.n_regions)
+        own = torch.as_tensor(labels[rows], device=problem.y.device)
+        return Companion.fit(open_problem(problem) if opened else problem, hidden, own, count)
+
+    @cached_property
+    @one_thread()
+    def companion(self) -> Companion:
+        return self._companion_of(self.result.labels, self.result.predictor.network.hidden, False)
+
+    @cached_property
+    @one_thread()
+    def tested(self) -> Tested:
+        with collected_warnings():
+            return tested_partition(self.result)
+
+    @cached_property
+    @one_thread()
+    def verdict(self) -> Verdict:
+        tested, hidden = self.tested, self.tested.hidden
+        if tested.count > 1:  # a dense unit reads every covariate, so it would hide which differ
+            hidden = replace(hidden, dense=hidden.dense[:0])
+        same = self.result.in_doubt is not None and len(hidden.dense) == len(tested.hidden.dense)
+        return verdict(
+            self.result,
+            tested,
+            self.companion if same else self._companion_of(tested.labels, hidden, True),
+        )
+
+    @cached_property
+    @one_thread()
+    def borders(self) -> gpd.GeoDataFrame:
+        alone = self.result.predictor.n_regions == 1
+        return borders(self.result, self.result.labels if alone else self.tested.labels)
+
+    @one_thread()
+    def border_bands(self, level: float) -> gpd.GeoDataFrame:
+        return border_bands(self.result, level)
+
+    @one_thread()
+    def sensitivities(self, level: float) -> pd.DataFrame:
+        check_level(level)
+        return effects.sensitivities(self.result, self.companion, level)
+
     @cached_property
     def effects(self) -> pd.DataFrame:
-        return sensitivities(self.result)
+        return self.sensitivities(0.95)
+
+    @one_thread()
+    def response_curves(self, feature: str, level: float = 0.95) -> pd.DataFrame:
+        return effects.response_curves(self.result, self.companion, feature, level)
+
+    @one_thread()
+    def local_effects(self, xy: np.ndarray, labels: np.ndarray) -> pd.DataFrame:
+        return local_effects(self.result, self.companion, self.effects, xy, labels)
+
+    @cached_property
+    def own_local_effects(self) -> gpd.GeoDataFrame:
+        locations = self.result.locations
+        xy = np.full((len(locations.located), 2), np.nan)
+        xy[locations.located] = locations.xy
+        return self._on_rows(self.local_effects(xy, self.result.labels))
+
+    @property
+    def is_level_only(self) -> bool:
+        varying = self.result.settings["varying"]
+        return varying == "level" if isinstance(varying, str) else not len(varying)
+
+    @property
+    def has_zones(self) -> bool:
+        """Whether the regions are the user's own."""
+        groups = self.result.rows.groups
+        return groups is not None and groups.role == "zones"
+
+    @cached_property
+    @one_thread()
+    def zone_test(self) -> ZoneTest:
+        return zone_test(self.result)
+
+    @cached_property
+    @one_thread()
+    def learned_zones(self) -> pd.DataFrame:
+        """The user's zones beside as many learned ones, on held-out rows."""
+        problem, rows = problem_of(self.result, penalised=False)
+        given = torch.as_tensor(self.result.labels[rows], device=problem.y.device)
+        with collected_warnings():
+            return captured(Job(problem, EM(), 0), [self.result.predictor.n_regions], silent, given)
+
+    @cached_property
+    @one_thread()
+    def relativities(self) -> pd.DataFrame:
+        return relativities(self.result)
 
     def _on_rows(self, table: pd.DataFrame) -> gpd.GeoDataFrame:
         geometry = self.result.rows.geometry

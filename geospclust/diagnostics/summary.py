@@ -11,7 +11,8 @@ import pandas as pd
 
 from geospclust.diagnostics.effects import distinctions, poor_overlap
 from geospclust.diagnostics.findings import Findings
-from geospclust.diagnostics.wording import HEADINGS, distance, number
+from geospclust.diagnostics.next_steps import next_steps
+from geospclust.diagnostics.wording import HEADINGS, distance, joined, number, p_value
 from geospclust.errors import counted, listing
 
 _MATERIAL = 0.1  # a Moran's I worth acting on
@@ -23,19 +24,29 @@ _SHOWN = ("n_obs", "share", "mean_obs", "rmse", "noise_sd", "dispersion", "mean_
 class Summary:
     """Prints as text in a terminal and as HTML in a notebook."""
 
+    verdict: str
     headline: str
     table: pd.DataFrame
     points: dict[str, str]
     cautions: list[str]
+    next_steps: dict[str, str]
 
     def __repr__(self) -> str:
         def wrapped(text: str, indent: str = "  ") -> str:
             return textwrap.fill(text, 88, subsequent_indent=indent)
 
-        lines = [wrapped(self.headline, ""), "", self.table.to_string(index=False), ""]
+        lines = [
+            wrapped(self.verdict, ""),
+            wrapped(self.headline, ""),
+            "",
+            self.table.to_string(index=False),
+            "",
+        ]
         lines += [wrapped(f"{topic}: {text}") for topic, text in self.points.items()]
         if self.cautions:
             lines += ["", "Worth a look:", *(wrapped(f"- {text}") for text in self.cautions)]
+        for goal, call in self.next_steps.items():
+            lines += [f"{goal}:", f"  {call}"]
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
@@ -44,28 +55,87 @@ class Summary:
         )
         cautions = "".join(f"<li>{html.escape(text)}</li>" for text in self.cautions)
         return (
-            f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{html.escape(self.headline)}</b></p>'
+            f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{html.escape(self.verdict)}</b></p>'
+            f"<p>{html.escape(self.headline)}</p>"
             f"{self.table.to_html(index=False, border=0)}{points}"
             + (f"<p><b>Worth a look:</b></p><ul>{cautions}</ul>" if cautions else "")
+            + "".join(
+                f"<p>{goal}: <code>{html.escape(call)}</code></p>"
+                for goal, call in self.next_steps.items()
+            )
             + "</div>"
         )
+
+
+def _are_zones(findings: Findings) -> bool:
+    """Whether the regions describe the map, with no claim that all their borders are real."""
+    return (
+        findings.result.predictor.n_regions > 1
+        and findings.result.in_doubt is None
+        and not findings.borders["real"].all()
+    )
+
+
+def _real_borders(findings: Findings) -> str:
+    borders = findings.borders
+    real = borders[borders["real"]]
+    if not len(real):
+        return "None of their borders is real." * bool(len(borders))
+    if len(real) == len(borders):
+        return "All of their borders are real."
+    pairs = [f"{a}|{b}" for a, b in zip(real["region_a"], real["region_b"], strict=True)]
+    return f"Of their {len(borders)} borders, these are real: {joined(pairs, 8)}."
 
 
 def _headline(findings: Findings) -> str:
     result = findings.result
     count, name = result.predictor.n_regions, result.predictor.response.name
-    rows, chosen = counted(int(result.rows.used.sum()), "row"), len(result.selection) > 1
-    if count > 1:
-        return (
-            f"{count} regions for {name} in {rows} "
-            f"({'chosen from the data' if chosen else 'as requested'})."
+    subject = f"for {name} in {counted(int(result.rows.used.sum()), 'row')}"
+    if count == 1:
+        return f"One region {subject}."
+    if findings.has_zones:
+        return f"Your {count} zones {subject}."
+    if result.settings["selection"] == "zoning":
+        share = result.selection["captured"][result.selection["chosen"]].iloc[0]
+        capture = (
+            f", and capture {share:.0%} of what location explains on held-out rows"
+            if np.isfinite(share)
+            else ""
         )
-    if chosen:
         return (
-            f"The data shows no regions: {name} depends on the covariates in one way throughout "
-            f"the {rows}, apart from any smooth trend over the map."
+            f"{count} zones {subject}. They summarise the map{capture}. {_real_borders(findings)}"
         )
-    return f"One region for {name} in {rows}."
+    how = "chosen from the data" if len(result.selection) > 1 else "as requested"
+    zones = (
+        f" They are zones that summarise the map. {_real_borders(findings)}"
+        if _are_zones(findings)
+        else ""
+    )
+    return f"{count} regions {subject} ({how}).{zones}"
+
+
+def _own_zones(findings: Findings) -> dict[str, str]:
+    test, count = findings.zone_test, findings.result.predictor.n_regions
+    differ = test.table.index[test.table["p_value"] < 0.05 / len(test.table)].tolist()
+    answer = "no more than smooth change explains"
+    if test.p_value < 0.05:
+        answer = "more than smooth change explains" + (f", in {joined(differ)}" if differ else "")
+    points = {"Your zones differ": f"{answer} ({p_value(test.p_value)})."}
+    held_out = findings.learned_zones
+    if count in held_out.index and held_out["captured"].notna().all():
+        yours, learned = held_out.loc[["given", count], "captured"]
+        gain = 1 - held_out.loc[count, "deviance"] / held_out.loc["given", "deviance"]
+        loss = (
+            "deviance"
+            if "deviance" in findings.result.predictor.family.measures
+            else "squared error"
+        )
+        points["Beside learned zones"] = (
+            f"on held-out rows yours capture {yours:.0%} of what location explains, and {count} "
+            f"learned ones {learned:.0%}, with {abs(gain):.1%} {'less' if gain > 0 else 'more'} "
+            f"{loss}."
+        )
+    return points
 
 
 def _fit(findings: Findings) -> str:
@@ -73,6 +143,12 @@ def _fit(findings: Findings) -> str:
     shown = [m for m in ("rmse", "mae", "r2", "deviance", "auc", "dispersion") if m in overall]
     text = ", ".join(f"{HEADINGS[m]} {number(overall[m])}" for m in shown)
     modelled = f" Predictions are the probability of {classes[1]!r}." if classes else ""
+    family = findings.result.predictor.family
+    if family.name == "tweedie":
+        modelled = (
+            " The Tweedie power is estimated at "
+            f"{findings.result.predictor.response.parameters[0]:.2f}."
+        )
     return (
         f"{text}.{modelled} These figures and the table's are in-sample; evaluate gives held-out "
         "ones."
@@ -83,7 +159,6 @@ def _autocorrelation(findings: Findings) -> str:
     found, smooth = findings.moran, findings.result.settings["spatial_effect"]
     if np.isnan(found.p_value):
         return "undefined for these residuals."
-    p = "p < 0.001" if found.p_value < 0.001 else f"p = {found.p_value:.3f}"
     if found.p_value >= 0.05:
         meaning = "The residuals show no spatial pattern."
     elif found.expected > found.I:
@@ -93,13 +168,10 @@ def _autocorrelation(findings: Findings) -> str:
     elif found.I < _MATERIAL:
         meaning = "Neighbours' residuals are alike, but only faintly."
     else:
-        meaning = (
-            "Neighbours' residuals are alike: location still matters within the regions, and the "
-            "effects' bounds are too narrow."
-        )
+        meaning = "Neighbours' residuals are alike: location still matters within the regions."
         if not smooth:
             meaning += " Try spatial_effect=True (--spatial-effect)."
-    return f"{found.I:.3f} ({p}). {meaning}"
+    return f"{found.I:.3f} ({p_value(found.p_value)}). {meaning}"
 
 
 def _spatial_effect(findings: Findings) -> str | None:
@@ -114,16 +186,18 @@ def _spatial_effect(findings: Findings) -> str | None:
         parts["local"] = (network.kriging.variance, network.kriging.length_scale)
     described = [
         f"{name} part with SD {number(variance**0.5 * scale)} and range "
-        + distance(reach * projection.scale, projection.source is not None)
-        for name, (variance, reach) in parts.items()
+        + distance(extent * projection.scale, projection.source is not None)
+        for name, (variance, extent) in parts.items()
     ]
+    if network.field is not None and len(network.field.sizes):
+        described.append("smooth slope for each effect that drifts")
     return "a " + "; a ".join(described) + "." if parts else "none was found, so none is used."
 
 
 def _cautions(findings: Findings) -> list[str]:
     result, table, cautions = findings.result, findings.diagnostics, []
     unsure = np.mean(result.prob[result.labels >= 0] < 0.7)
-    if unsure > 0.15:
+    if unsure > 0.15 and not _are_zones(findings):
         cautions.append(
             f"The partition is uncertain: {unsure:.0%} of rows are under 70% sure of their region. "
             "Check it with stability, or try fewer regions."
@@ -146,7 +220,7 @@ def _cautions(findings: Findings) -> list[str]:
             "because extreme responses count for less. If they are real, model the log, or use the "
             "Poisson or binomial family."
         )
-    if overall.get("dispersion", 1) > 1.5:
+    if result.predictor.family.discrete and overall["dispersion"] > 1.5:
         cautions.append(
             "The counts vary more than Poisson counts do. The fit and its intervals allow for that."
         )
@@ -162,9 +236,11 @@ def summarise(findings: Findings) -> Summary:
     shown["moran_i"] = table["moran_i"].map("{:.3f}".format)
     shown["n_obs"] = table["n_obs"].map("{:,}".format)
     points = {"Fit": _fit(findings), "Residual Moran's I": _autocorrelation(findings)}
+    if findings.has_zones and findings.result.predictor.n_regions > 1:
+        points = _own_zones(findings) | points
     if effect := _spatial_effect(findings):
         points["Spatial effect"] = effect
-    if findings.result.predictor.n_regions > 1:
+    if findings.result.predictor.n_regions > 1 and not findings.is_level_only:
         sizes = distinctions(findings.result)
         main = [
             f"{name} {number(size)}"
@@ -178,4 +254,21 @@ def summarise(findings: Findings) -> Summary:
             else "nothing, beyond uncertainty."
         )
     text = pd.DataFrame({"region": table["region"].astype(str)} | shown).rename(columns=HEADINGS)
-    return Summary(_headline(findings), text, points, _cautions(findings))
+    regions = findings.regions if findings.has_zones or findings.is_level_only else pd.DataFrame()
+    if "zone" in regions:
+        text.insert(1, "Zone", regions["zone"].reindex(text.index, fill_value=""))
+    if "relativity" in regions and len(regions) > 1:
+        bounds = regions[["relativity", "rel_lower", "rel_upper"]].map(number)
+        text = text.drop(columns=["Share", "Confidence"])
+        text["Relativity (95%)"] = bounds.apply(
+            lambda v: "{} ({} to {})".format(*v), axis=1
+        ).reindex(text.index, fill_value="")
+    verdict = findings.verdict
+    return Summary(
+        str(verdict),
+        _headline(findings),
+        text,
+        points,
+        _cautions(findings),
+        next_steps(findings.result, verdict),
+    )

@@ -36,3 +36,14 @@ def distance(value: float, in_metres: bool) -> str:
     if not in_metres:
         return f"{number(value)} map units"
     return f"{value / 1000:,.1f} km" if value >= 1000 else f"{value:,.0f} m"
+
+
+def joined(names: list[str], most: int = 5) -> str:
+    """Write ``a``, ``a and b``, or ``a, b and 3 more``."""
+    if len(names) > most:
+        names = [*names[: most - 1], f"{len(names) - most + 1} more"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def p_value(p: float) -> str:
+    return "p < 0.001" if p < 0.001 else f"p = {p:.3f}"

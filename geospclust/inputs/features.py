@@ -139,14 +139,16 @@ def choose_features(
 ) -> tuple[list[str], dict[str, str]]:
     """The covariates, and the reason for each column left out.
 
-    ``taken`` names the response and any offset. Named ``features`` are only looked up.
+    ``taken`` names the response and any column with another role. Named ``features`` are only
+    looked up.
     """
     if features is not None:
         named = [features] if isinstance(features, str) else features
         chosen = list(dict.fromkeys(str(find_column(table, name, "covariate")) for name in named))
         for name in set(chosen) & set(taken):
             raise InputError(
-                f"{name!r} is the response or the offset, so it cannot be a covariate too."
+                f"{name!r} is the response or the offset, or has another role, so it cannot be a "
+                "covariate too."
             )
         return chosen, {}
     maps = _maps(geometry)

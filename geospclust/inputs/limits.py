@@ -6,7 +6,7 @@ from geospclust.errors import InputError, counted
 
 MOST_ROWS = 20_000_000
 MOST_COLUMNS = 1000
-MOST_REGIONS = 50
+MOST_REGIONS, MOST_ZONES = 50, 200
 ROWS_PER_REGION = 10
 
 
@@ -25,6 +25,14 @@ def check_columns(widths: dict[str, int]) -> None:
         raise InputError(
             f"The covariates encode to {total:,} columns, over the limit of {MOST_COLUMNS:,}; "
             f"{widest!r} takes {widths[widest]:,}. Use fewer covariates or merge rare categories."
+        )
+
+
+def check_zones(count: int) -> None:
+    if count > MOST_ZONES:
+        raise InputError(
+            f"zones has {count:,} different values, over the limit of {MOST_ZONES}. To build "
+            "regions out of them, pass them as units instead."
         )
 
 

@@ -21,7 +21,7 @@ class Response:
     Attributes
     ----------
     classes : list of str
-        For a yes/no response, the values that count as 0 and as 1.
+        For a yes/no response, the values that count as 0 and as 1. Empty for a share.
     offset : str or None
         None if there is no offset; else the column it came from, or ``""``.
     centre, scale : float
@@ -30,6 +30,8 @@ class Response:
         The two ``classes`` as the user's data has them: text, numbers or booleans.
     offset_range : list of float
         The least and greatest offset in training, where the offset is a logarithm.
+    parameters : list of float
+        Those of the family that are learned before the fit, such as Tweedie's power.
     """
 
     name: str
@@ -40,6 +42,7 @@ class Response:
     scale: float = 1.0
     labels: list[Any] = field(default_factory=list)
     offset_range: list[float] = field(default_factory=list)
+    parameters: list[float] = field(default_factory=list)
 
 
 def finite(column: pd.Series, name: str) -> np.ndarray:
@@ -59,17 +62,44 @@ def _two_valued(column: pd.Series, name: str) -> tuple[np.ndarray, list[str]]:
         raise InputError(
             f"family='binomial' needs two values, but besides {listing(counts.index[:2])} {name!r} "
             f"has {listing(counts.index[2:])} in {counted(int(odd.sum()), 'row')} "
-            f"({listing(column.index[odd])}). Recode them, or choose another family."
+            f"({listing(column.index[odd])}). Recode them, or choose another family. A share "
+            "between 0 and 1 needs its number of trials as sample_weight (--weights)."
         )
     classes = sorted(counts.index, key=lambda value: (value in _POSITIVE, value))
     codes = pd.Index(classes).get_indexer(labels)
     return np.where(codes < 0, np.nan, codes), [str(c).removesuffix(".0") for c in classes]
 
 
-def read_response(column: pd.Series, family: str) -> tuple[np.ndarray, Response]:
+def _is_share(column: pd.Series) -> bool:
+    values = pd.to_numeric(column, errors="coerce").astype(float)
+    return bool(((values > 0) & (values < 1)).any())
+
+
+def _refusal(values: np.ndarray, family: str, weighted: bool) -> tuple[np.ndarray, str, str]:
+    """Which values the family cannot have, what it needs, and what to do."""
+    if family == "binomial":
+        return (values < 0) | (values > 1), "shares from 0 to 1", "Divide counts by their trials."
+    if family == "gamma":
+        return (
+            values <= 0,
+            "positive amounts",
+            "Leave those rows out, or for zeros use family='tweedie'.",
+        )
+    if family == "poisson" and not weighted:
+        return (
+            (values < 0) | (np.abs(values - values.round()) > 1e-9),
+            "whole numbers from 0 up",
+            "For a rate, pass the count as the response and the log of the exposure as the offset.",
+        )
+    return (values < 0) & (family != "gaussian"), "values from 0 up", "Correct those rows."
+
+
+def read_response(
+    column: pd.Series, family: str, weighted: bool = False
+) -> tuple[np.ndarray, Response]:
     """The response as floats, with NaN for gaps."""
     name = "y" if column.name is None else str(column.name)
-    if family == "binomial":
+    if family == "binomial" and not (weighted and _is_share(column)):
         values, classes = _two_valued(column, name)
         given = [column.iloc[[int(np.argmax(values == k))]].item() for k in range(len(classes))]
         labels = [v if isinstance(v, bool | int | float | str) else str(v) for v in given]
@@ -81,13 +111,11 @@ def read_response(column: pd.Series, family: str) -> tuple[np.ndarray, Response]
     ):
         raise InputError(f"{name!r} is two-valued text, not numbers. Use family='binomial'.")
     values = finite(column, name)
-    odd = (values < 0) | (np.abs(values - values.round()) > 1e-9)
-    if family == "poisson" and odd.any():
+    odd, needs, remedy = _refusal(values, family, weighted)
+    if odd.any():
         raise InputError(
-            f"family='poisson' needs whole numbers from 0 up, but {name!r} has "
-            f"{listing(np.unique(values[odd]))} in {counted(int(odd.sum()), 'row')} "
-            f"({listing(column.index[odd])}). For a rate, pass the count as the response and the "
-            "log of the exposure as the offset."
+            f"family={family!r} needs {needs}, but {name!r} has {listing(np.unique(values[odd]))} "
+            f"in {counted(int(odd.sum()), 'row')} ({listing(column.index[odd])}). {remedy}"
         )
     return values, Response(name, family, [])
 
@@ -110,7 +138,7 @@ def class_labels(response: Response) -> np.ndarray:
     """The values that count as 0 and as 1, in the type that they were given in."""
     if response.labels:
         return np.array(response.labels)
-    return np.array([0, 1] if response.classes == ["0", "1"] else response.classes)
+    return np.array([0, 1] if response.classes in (["0", "1"], []) else response.classes)
 
 
 def as_trained(column: pd.Series, response: Response) -> np.ndarray:

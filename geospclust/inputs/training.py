@@ -12,8 +12,10 @@ import shapely
 
 from geospclust.errors import InputError, counted, listing, report_gaps, warn
 from geospclust.inputs import frames, limits, offsets
+from geospclust.inputs.amounts import is_area, read_sizes, read_weights
 from geospclust.inputs.collinearity import check_collinearity
-from geospclust.inputs.encoding import Encoder
+from geospclust.inputs.encoding import Encoder, find_column
+from geospclust.inputs.groups import Groups, read_groups
 from geospclust.inputs.response import Response, read_response
 from geospclust.spatial.locations import Locations
 
@@ -27,7 +29,7 @@ class Rows:
     raw : ndarray, (n, covariates)
         As ``Encoder.read`` gives them.
     used : ndarray of bool
-        Which rows have a response, an offset and a place, and so take part in the fit.
+        Which rows have a response, an offset, a place and some weight, and so take part in the fit.
     """
 
     geometry: gpd.GeoSeries
@@ -35,6 +37,47 @@ class Rows:
     observed: np.ndarray
     offset: np.ndarray
     used: np.ndarray
+    weight: np.ndarray | None = None
+    groups: Groups | None = None
+
+
+@dataclass(frozen=True)
+class Given:
+    """The arguments of ``fit`` that hold data."""
+
+    X: Any
+    y: Any
+    geometry: Any = None
+    boundary: Any = None
+    offset: Any = None
+    sample_weight: Any = None
+    units: Any = None
+    zones: Any = None
+    size: Any = None
+
+    @property
+    def by_row(self) -> dict[str, Any]:
+        """Those that give a value for each row, or name a column that does."""
+        roles = ("y", "offset", "sample_weight", "units", "zones", "size")
+        given = {role: getattr(self, role) for role in roles}
+        return {
+            role: value
+            for role, value in given.items()
+            if not isinstance(value, gpd.GeoDataFrame | gpd.GeoSeries)
+            and not (role == "size" and is_area(value))
+        }
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """Checked data. ``table`` has the covariates alone, and ``size`` is None for area."""
+
+    table: pd.DataFrame
+    rows: Rows
+    locations: Locations
+    encoder: Encoder
+    response: Response
+    size: np.ndarray | None
 
 
 def _usable(lacks: dict[str, np.ndarray], index: pd.Index, missing: str) -> np.ndarray:
@@ -57,23 +100,24 @@ def _check_boundary(locations: Locations, index: pd.Index) -> None:
         )
 
 
-def prepare(
-    X: Any, y: Any, geometry: Any, boundary: Any, offset: Any, family: str, missing: str
-) -> tuple[Rows, Locations, Encoder, Response]:
+def prepare(given: Given, family: str, missing: str) -> Prepared:
     """Check and convert the arguments of ``fit``."""
-    table, shapes = frames.split(X, geometry)
-    limits.check_rows(len(table))
-    if y is None:
+    X, geometry, boundary, offset = given.X, given.geometry, given.boundary, given.offset
+    whole, shapes = frames.split(X, geometry)
+    limits.check_rows(len(whole))
+    if given.y is None:
         raise InputError("y is required: a Series, an array, or the name of a column of X.")
-    frames.check_order(X, y=y, geometry=geometry, offset=offset)
-    series, table = frames.column(y, table, "y")
+    frames.check_order(X, geometry=geometry, **given.by_row)
+    named = {find_column(whole, v, role) for role, v in given.by_row.items() if isinstance(v, str)}
+    series, table = frames.column(given.y, whole, "y")[0], whole.drop(columns=list(named))
     if series.name in table.columns and table[series.name].equals(series):
         raise InputError(
             f"The response {series.name!r} is also among the covariates. Drop it from X, or pass "
             f"its name: fit(X, {series.name!r})."
         )
-    observed, response = read_response(series, family)
-    known_term, table = offsets.read_offset(offset, table)
+    weight = read_weights(given.sample_weight, whole)
+    observed, response = read_response(series, family, weight is not None)
+    known_term = offsets.read_offset(offset, whole)[0]
     if offset is not None:
         response = replace(response, offset=offset if isinstance(offset, str) else "")
     if shapes.crs is None and (geometry is None or isinstance(geometry, gpd.GeoSeries)):
@@ -87,7 +131,12 @@ def prepare(
         "offset": np.isnan(known_term),
         "location": ~locations.located,
     }
-    used = _usable(lacks, table.index, missing)
+    counts = np.ones(len(table), dtype=bool)
+    if weight is not None:  # a row of no weight was left out on purpose, and needs no response
+        counts, lacks["sample_weight"] = weight != 0, np.isnan(weight)
+        lacks["response"] &= counts
+    used = _usable(lacks, table.index, missing) & counts
+    groups = read_groups(given.units, given.zones, whole, locations, missing)
     limits.check_regions(1, int(used.sum()))
     if np.ptp(observed[used]) == 0:
         raise InputError(
@@ -96,9 +145,12 @@ def prepare(
     if boundary is not None:
         _check_boundary(locations, table.index)
     if offset is not None:
-        reach = offsets.check_training(known_term[used], observed[used], family)
-        response = replace(response, offset_range=reach)
+        extremes = offsets.check_training(known_term[used], observed[used], family)
+        response = replace(response, offset_range=extremes)
     encoder = Encoder.learn(table if used.all() else table[used])
     raw = encoder.read(table, missing)
     check_collinearity(encoder, raw, used)
-    return (Rows(shapes.copy(), raw, observed, known_term, used), locations, encoder, response)
+    rows = Rows(shapes.copy(), raw, observed, known_term, used, weight, groups)
+    return Prepared(
+        table, rows, locations, encoder, response, read_sizes(given.size, whole, missing)
+    )

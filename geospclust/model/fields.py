@@ -7,21 +7,25 @@ surface. So a new smooth term is added here alone.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from geospclust.model.hidden import soft_clip
 from geospclust.model.kmeans import kmeans
-from geospclust.model.problem import Problem
 
+MOST_OCTAVES = 8  # of one surface; the groups of successive surfaces are numbered this far apart
 _ROWS_PER_KNOT = 6  # fewer would let the field follow single rows
 _KNOT_ROWS = 20_000  # the most rows that knots are placed among
 _FIRST_OCTAVE = 6  # basis functions in it; each later octave has twice as many
 # The kernel reaches across the whole map. A shorter one falls back to the mean inside gaps in
 # the data, where predictions are most needed.
 _KERNEL_RANGE, _KERNEL_POWER = 6.0, 1.4
+_CHUNK = 256
+_CURVE_CLIP = 0.6  # curves level off at this share of the usual bound, or their tails would rule
 
 
 def distances(a: Tensor, b: Tensor) -> Tensor:
@@ -29,50 +33,105 @@ def distances(a: Tensor, b: Tensor) -> Tensor:
 
 
 def _kernel(a: Tensor, b: Tensor) -> Tensor:
-    scaled = distances(a, b).div_(_KERNEL_RANGE).clamp_min_(1e-30)
-    return scaled.log_().mul_(_KERNEL_POWER).exp_().neg_().exp_()
+    """``(len(a), len(b))``. Summing over the axes is several times faster than ``distances``."""
+    squared = (a[:, :1] - b[:, 0]).square_()
+    for axis in range(1, a.shape[1]):
+        apart = a[:, axis, None] - b[:, axis]
+        squared.addcmul_(apart, apart)
+    scaled = squared.clamp_min_(1e-30).log_().sub_(2 * math.log(_KERNEL_RANGE))
+    return scaled.mul_(_KERNEL_POWER / 2).exp_().neg_().exp_()
+
+
+def _octave(rank: Tensor) -> Tensor:
+    return (rank / _FIRST_OCTAVE + 1).log2().long()
+
+
+def octaves_size(octaves: int) -> int:
+    """The number of basis functions in so many octaves."""
+    return _FIRST_OCTAVE * (2**octaves - 1)
+
+
+def term_values(terms: Tensor, x: Tensor) -> Tensor:
+    """The values, ``(q, n)``, of ``Field.terms``. Curves are Hermite polynomials."""
+    covariate, degree, partner = terms
+    line, z = soft_clip(x.T[covariate]), _CURVE_CLIP * soft_clip(x.T[covariate] / _CURVE_CLIP)
+    curve = torch.where(degree[:, None] == 2, (z**2 - 0.9) / 1.1, z * (z**2 - 2.4) / 1.3)
+    other = torch.where(partner[:, None] < 0, 1.0, soft_clip(x.T[partner]))
+    return torch.where(degree[:, None] == 1, line, curve) * other
 
 
 @dataclass(frozen=True)
 class Field:
-    """Eigenfunctions of a powered exponential kernel on knots, the smoothest first.
+    """A smooth level, and smooth coefficients for some terms in the covariates.
 
-    They fall into octaves, each with a variance learned from the data. That amounts to
-    learning the field's spectrum: its variance, its range and its smoothness.
+    Each is a sum of eigenfunctions of a powered exponential kernel on knots, the smoothest first.
+    They fall into octaves, each with a variance learned from the data. That amounts to learning
+    each surface's spectrum: its variance, its range and its smoothness.
+
+    Attributes
+    ----------
+    terms : Tensor, (3, q)
+        For each term its covariate, its degree (1 to 3), and a covariate that multiplies it or -1.
+    sizes : Tensor, (q,)
+        How many eigenfunctions each coefficient has. The first is left out: it is nearly constant,
+        and the experts have the average coefficient already.
     """
 
     knots: Tensor
     mixing: Tensor
+    terms: Tensor
+    sizes: Tensor
 
     @classmethod
-    def of(cls, problem: Problem, most: int, rng: np.random.Generator) -> Field | None:
-        """The field that the problem asks for, on up to ``most`` knots where the rows are."""
-        if not problem.spatial_effect:
-            return None
-        count = max(min(most, len(problem) // _ROWS_PER_KNOT), 2)
-        sample = problem.s[rng.permutation(len(problem))[:_KNOT_ROWS]]
-        knots = kmeans(sample, count, rng, careful=True)[0].unique(dim=0)
-        size, shapes = torch.linalg.eigh(_kernel(knots, knots))
-        return cls(knots, (shapes / size.clamp_min(1e-8).sqrt()).flip(1).T.contiguous())
+    def over(cls, s: Tensor, most: int, rng: np.random.Generator) -> Field:
+        """A level alone, on up to ``most`` knots where the rows are."""
+        count = max(min(most, len(s) // _ROWS_PER_KNOT), 2)
+        knots = s[rng.permutation(len(s))[:_KNOT_ROWS]]
+        distinct = knots.unique(dim=0)
+        if len(distinct) > count:
+            distinct = kmeans(knots, count, rng, careful=True)[0].unique(dim=0)
+        size, shapes = torch.linalg.eigh(_kernel(distinct, distinct))
+        mixing = (shapes / size.clamp_min(1e-8).sqrt()).flip(1).T.contiguous()
+        none = torch.zeros(3, 0, dtype=torch.long, device=s.device)
+        return cls(distinct, mixing, none, none[0])
+
+    def with_terms(self, terms: Tensor, sizes: Tensor) -> Field:
+        return replace(self, terms=terms, sizes=sizes.clamp_max(len(self.knots) - 1))
+
+    @cached_property
+    def layout(self) -> tuple[Tensor, Tensor]:
+        """Each column's surface (0 for the level, then one for each term) and eigenfunction."""
+        sizes = torch.cat([self.sizes.new_tensor([len(self.knots)]), self.sizes])
+        surface = torch.repeat_interleave(sizes)
+        position = torch.arange(len(surface), device=sizes.device)
+        return surface, position - (sizes.cumsum(0) - sizes)[surface] + (surface > 0)
 
     @property
     def group(self) -> Tensor:
         """For each column, the group whose prior variance it has."""
-        rank = torch.arange(len(self.knots), device=self.knots.device)
-        return (rank / _FIRST_OCTAVE + 1).log2().long()
+        surface, function = self.layout
+        return surface * MOST_OCTAVES + _octave(function - (surface > 0).long())
 
     def basis(self, s: Tensor) -> Tensor:
-        """The eigenfunctions, ``(knots, n)``."""
-        return self.mixing @ _kernel(self.knots, s)
+        """The eigenfunctions, ``(knots, n)``, in the precision of ``s``."""
+        return self.mixing.to(s) @ _kernel(self.knots.to(s), s)
 
     def columns(self, x: Tensor, s: Tensor) -> Tensor:
         """The columns of rows with these covariates and places, ``(m, n)``."""
-        return self.basis(s)
+        basis, values = self.basis(s), term_values(self.terms, x).to(s)
+        slopes = [basis[1 : 1 + size] * v for size, v in zip(self.sizes, values, strict=True)]
+        return torch.cat([basis, *slopes]) if slopes else basis
+
+    def surfaces(self, weight: Tensor, s: Tensor) -> Tensor:
+        """The level and each term's coefficient, ``(1 + q, n)``, in bounded memory."""
+        by_function = weight.new_zeros(1 + len(self.sizes), len(self.knots))
+        by_knot = by_function.index_put_(self.layout, weight) @ self.mixing
+        return torch.cat([by_knot @ _kernel(self.knots, part) for part in s.split(_CHUNK)], dim=1)
 
     def surface(self, weight: Tensor, x: Tensor, s: Tensor) -> Tensor:
-        """``weight @ self.columns(x, s)``, in bounded memory and without forming the columns."""
-        by_knot = weight @ self.mixing
-        return torch.cat([by_knot @ _kernel(self.knots, part) for part in s.split(256)])
+        """``weight @ self.columns(x, s)``, without forming the columns."""
+        each = self.surfaces(weight, s)
+        return each[0] + (each[1:] * term_values(self.terms, x)).sum(0)
 
     def unresolved(self, basis: Tensor) -> Tensor:
         """The share of the kernel's variance that these values of the basis leave out."""
@@ -80,7 +139,7 @@ class Field:
 
     def variance_and_range(self, weight: Tensor) -> tuple[float, float]:
         """The fitted level's variance, and the distance at which its correlation is 1/e."""
-        values = weight[: len(self.knots)] @ self.basis(self.knots)
+        values = self.surfaces(weight, self.knots)[0]
         distance, order = distances(self.knots, self.knots).flatten().sort()
         gaps = (values[:, None] - values).square().flatten()[order] / 2
         variance = float(values.var(correction=0))

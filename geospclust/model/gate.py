@@ -1,4 +1,4 @@
-"""The gate: an average of small networks from location to region probabilities."""
+"""The gate: from location to region probabilities, by small networks and local votes."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from geospclust.model.problem import normal
+from geospclust.model.votes import Votes, floored
 
 _CHUNK = 1024
 
@@ -30,15 +31,24 @@ class Gate:
     Attributes
     ----------
     inner : Tensor, (M, H, d + 2)
-        Weights on the lifted location.
+        Weights on ``gate_inputs``.
     outer : Tensor, (M, K, H + 1)
         Output weights; the last is the bias.
     activation : {"tanh", "relu"}
+    votes : Votes, optional
+        Present where borders are too intricate for the networks.
     """
 
     inner: Tensor
     outer: Tensor
     activation: str = "tanh"
+    votes: Votes | None = None
+
+    @classmethod
+    def of_votes(cls, votes: Votes) -> Gate:
+        """A gate whose networks have no say."""
+        like, axes = votes.scores, votes.places.shape[1]
+        return cls(like.new_zeros(1, 1, axes + 2), like.new_zeros(1, len(like), 2), votes=votes)
 
     @classmethod
     def random(
@@ -65,6 +75,15 @@ class Gate:
         return torch.baddbmm(self.outer[..., -1:], self.outer[..., :-1], hidden)
 
     def log_prob(self, s: Tensor) -> Tensor:
+        """Each region's log probability, ``(K, n)``."""
+        if self.votes is None:
+            return self.smooth_log_prob(s)
+        scores, weight = self.votes(s), self.votes.network_weight
+        if weight:
+            scores += weight * floored(self.smooth_log_prob(s))
+        return scores.log_softmax(0)
+
+    def smooth_log_prob(self, s: Tensor) -> Tensor:
         """Log of the members' mean probabilities, ``(K, n)``.
 
         Double precision keeps a place's region the same whichever rows come with it.
@@ -77,7 +96,8 @@ class Gate:
 
     def select(self, regions: Tensor) -> Gate:
         """Keep these regions, in this order."""
-        return replace(self, outer=self.outer[:, regions])
+        votes = self.votes and self.votes.select(regions)
+        return replace(self, outer=self.outer[:, regions], votes=votes)
 
     def flatten(self) -> Tensor:
         """Each member's weights as one row."""

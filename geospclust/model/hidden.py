@@ -124,3 +124,16 @@ class Hidden:
         kinds += [PRODUCT] * self.pairs.shape[1] + [DENSE] * len(self.dense)
         group = torch.repeat_interleave(self.pairs.new_tensor(sizes))
         return group, self.pairs.new_tensor(kinds)
+
+    def reads(self) -> Tensor:
+        """Which covariates each group's columns depend on, ``(G, p)``."""
+        each = torch.eye(self.dense.shape[1] - 1, dtype=torch.bool, device=self.dense.device)
+        return torch.cat(
+            [
+                each.new_zeros(1, len(each)),
+                each,
+                each[self.curved].repeat_interleave(2, dim=0),
+                each[self.pairs[0]] | each[self.pairs[1]],
+                each.new_ones(len(self.dense), len(each)),
+            ]
+        )

@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from geospclust.model.fields import distances
+from geospclust.model.problem import Sites
 from geospclust.spatial.nearest import nearest_others
 
 _NEIGHBOURS = 24  # more predict slightly better, at a cost that grows with the cube
@@ -35,12 +36,12 @@ def _krige(
 
 @dataclass(frozen=True)
 class Kriging:
-    """An exponential field, predicted from the residuals of the nearest training rows.
+    """An exponential field, predicted from the residuals of the nearest training places.
 
     Attributes
     ----------
     nugget : Tensor
-        Each row's noise variance over the field's variance.
+        Each place's noise variance over the field's variance.
     """
 
     places: Tensor
@@ -54,7 +55,10 @@ class Kriging:
         return KDTree(self.places.cpu().numpy())
 
     def __call__(self, s: Tensor, skip: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Mean and variance at ``s``; ``skip`` names a training row to ignore for each place."""
+        """Mean and variance at ``s``; ``skip`` names a training place to ignore for each."""
+        if skip is None and 2 * len(sites := Sites.of(s)) <= len(s):
+            mean, variance = self(sites.places)
+            return mean[sites.index], variance[sites.index]
         count = min(_NEIGHBOURS, len(self.places))
         means, variances = [], []
         for start in range(0, len(s), _CHUNK):
@@ -83,6 +87,8 @@ def fit_kriging(
 
     ``noise`` is each residual's variance, up to a common factor.
     """
+    if len(s) < 3:
+        return None
     rows = rng.permutation(len(s))[:_TUNING_ROWS]
     distance, found = nearest_others(s.cpu().numpy(), min(_TUNING_NEIGHBOURS, len(s) - 1), rows)
     index, towards = torch.as_tensor(found, device=s.device), s.new_tensor(distance)

@@ -6,44 +6,74 @@ Whatever changes how a row counts, such as a new family or a weight, is added he
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
-from geospclust.model.families import Family
+from geospclust.model.families import Family, Weight
 
 
 @dataclass(frozen=True)
 class Likelihood:
-    """A family and the responses. The methods are those of ``Family``, for these rows."""
+    """A family and the responses. The methods are those of ``Family``, for these rows.
+
+    Attributes
+    ----------
+    weight, repeats : Tensor or 1.0
+        Each row's prior weight, and the power that its likelihood is raised to.
+    """
 
     family: Family
     y: Tensor
+    weight: Weight = 1.0
+    repeats: Weight = 1.0
+
+    @classmethod
+    def of(cls, family: Family, y: Tensor, sample_weight: Tensor | None) -> Likelihood:
+        if sample_weight is None:
+            return cls(family, y)
+        return cls(family, y, *family.split_weights(y, sample_weight))
+
+    def _each(self, change: Callable[[Tensor], Tensor]) -> Likelihood:
+        weights = (change(w) if isinstance(w, Tensor) else w for w in (self.weight, self.repeats))
+        return Likelihood(self.family, change(self.y), *weights)
 
     def take(self, rows: Tensor) -> Likelihood:
-        return replace(self, y=self.y[rows])
+        return self._each(lambda values: values[rows])
 
     def single(self) -> Likelihood:
         """The same in single precision."""
-        return replace(self, y=self.y.float())
+        return self._each(Tensor.float)
+
+    @property
+    def mass(self) -> Tensor:
+        """What each row counts for in a total."""
+        return torch.ones_like(self.y) * self.weight * self.repeats
+
+    def _repeated(self, values: Tensor) -> Tensor:
+        return values * self.repeats if isinstance(self.repeats, Tensor) else values
 
     def intercept(self, offset: Tensor) -> Tensor:
-        return self.family.intercept(self.y, offset)
+        return self.family.intercept(self.y, offset, self.mass)
 
     def slope(self, eta: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-        return self.family.slope(self.y, eta, noise)
+        score, information = self.family.slope(self.y, eta, noise, self.weight)
+        return self._repeated(score), self._repeated(information)
 
     def log_density(self, eta: Tensor, eta_var: Tensor, noise: Tensor) -> Tensor:
-        return self.family.log_density(self.y, eta, eta_var, noise)
+        return self._repeated(self.family.log_density(self.y, eta, eta_var, noise, self.weight))
 
     def deviance(self, eta: Tensor) -> Tensor:
-        return self.family.deviance(self.y, eta)
+        return self.family.deviance(self.y, eta) * self.weight * self.repeats
 
     def noise_terms(self, eta: Tensor, eta_var: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-        return self.family.noise_terms(self.y, eta, eta_var, noise)
+        value, weight = self.family.noise_terms(self.y, eta, eta_var, noise, self.weight)
+        return value, self._repeated(weight)
 
     def robust_weight(self, eta: Tensor, eta_var: Tensor, noise: Tensor) -> Tensor:
-        return self.family.robust_weight(self.y, eta, eta_var, noise)
+        return self.family.robust_weight(self.y, eta, eta_var, noise, self.weight)
 
     def tails(self, eta: Tensor, eta_var: Tensor, noise: Tensor) -> tuple[float, float]:
-        return self.family.tails(self.y, eta, eta_var, noise)
+        return self.family.tails(self.y, eta, eta_var, noise, self.weight)

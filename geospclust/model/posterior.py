@@ -13,11 +13,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from geospclust.model.fields import MOST_OCTAVES
 from geospclust.model.hidden import CONSTANT, DENSE, Hidden
 
 _TYPICAL = (1.0, 0.1, 0.05, 0.05, 0.01, 0.05)  # first prior variance of each kind of column
 _POOLING = 1.5  # how many well-measured weights a kind's typical variance counts for
+_LEVEL_POOLING, _SLOPE_POOLING = 2.0, 0.3  # the same, for a surface's typical variance
 _SMALLEST, _LARGEST = 1e-7, 1e4
+NONE = 1e-10  # the prior variance of a weight that is switched off
 
 
 @dataclass(frozen=True)
@@ -39,23 +42,31 @@ class Prior:
     kind: Tensor  # (G,) the kind of each group
     common: Tensor  # (G,)
     deviation: Tensor  # (K, G)
+    free: Tensor  # (G,) whether a group's weights may differ among regions
     field_group: Tensor  # (m,) the group of each shared column
     shared: Tensor  # (B,)
 
     @classmethod
-    def initial(cls, hidden: Hidden, n_regions: int, field_group: Tensor) -> Prior:
+    def initial(
+        cls, hidden: Hidden, n_regions: int, field_group: Tensor, varying: Tensor | None = None
+    ) -> Prior:
         group, kind = hidden.layout()
         typical = hidden.dense.new_tensor(_TYPICAL)[kind]
-        deviation = typical.repeat(n_regions, 1)
-        return cls(group, kind, typical, deviation, field_group[:0], typical[:0]).with_shared(
-            field_group
-        )
+        free = kind >= 0 if varying is None else ~(hidden.reads() & ~varying).any(1)
+        deviation = torch.where(free, typical, NONE).repeat(n_regions, 1)
+        prior = cls(group, kind, typical, deviation, free, field_group[:0], typical[:0])
+        return prior.with_shared(field_group)
 
-    def with_shared(self, field_group: Tensor) -> Prior:
-        """The same prior for the experts, and a fresh one for these shared columns."""
-        return replace(
-            self, field_group=field_group, shared=self.common.new_ones(len(field_group.unique()))
-        )
+    def with_shared(self, field_group: Tensor, extends: bool = False) -> Prior:
+        """The same prior for the experts, and a fresh one for these shared columns.
+
+        If their field ``extends`` this prior's, the groups that it had keep their variances.
+        """
+        surfaces = int(field_group.max()) // MOST_OCTAVES + 1 if len(field_group) else 0
+        shared = self.common.new_ones(surfaces * MOST_OCTAVES)
+        if extends:
+            shared[: len(self.shared)] = self.shared
+        return replace(self, field_group=field_group, shared=shared)
 
 
 @dataclass(frozen=True)
@@ -68,22 +79,39 @@ class Posterior:
     shared_covariance: Tensor  # (m, m)
     cross_covariance: Tensor  # (K, D, m)
 
-    def predict(self, own: Tensor, shared: Tensor) -> Tensor:
-        """Every expert's linear predictor, ``(K, n)``."""
-        return self.weight @ own + self.shared @ shared
+    def predict(self, own: Tensor, shared: Tensor, site: Tensor | None = None) -> Tensor:
+        """Every expert's linear predictor, ``(K, n)``.
+
+        With ``site``, which gives each row's place, ``shared`` has a column for each place.
+        """
+        smooth = self.shared.to(shared) @ shared
+        return self.weight @ own + (smooth if site is None else smooth[site])
 
     @cached_property
     def _root(self) -> Tensor:
         return _factor(self.covariance).mT.float().contiguous()
 
-    def eta_var(self, own: Tensor, shared: Tensor) -> Tensor:
-        """The posterior variance of ``predict``."""
+    def eta_var(self, own: Tensor, shared: Tensor, site: Tensor | None = None) -> Tensor:
+        """The posterior variance of ``predict``, worked out in the precision of ``shared``."""
         if not len(shared):
             # As a sum of squares this is safe in single precision, at twice the speed.
             return (self._root @ own.float()).square_().sum(1).to(own).clamp_min(1e-12)
-        spread = self.covariance @ own + 2 * self.cross_covariance @ shared
-        variance = (spread * own).sum(1) + (self.shared_covariance @ shared * shared).sum(0)
-        return variance.clamp_min(1e-12)
+        cross = self.cross_covariance.to(shared) @ shared
+        smooth = (self.shared_covariance.to(shared) @ shared).mul_(shared).sum(0)
+        if site is not None:
+            cross, smooth = cross[..., site], smooth[site]
+        columns = own.to(shared)
+        spread = (self.covariance.to(shared) @ columns).add_(cross, alpha=2)
+        return (spread.mul_(columns).sum(1) + smooth).to(own).clamp_min(1e-12)
+
+    def with_columns(self, kept: Tensor) -> Posterior:
+        """Keep these of the shared columns."""
+        return replace(
+            self,
+            shared=self.shared[kept],
+            shared_covariance=self.shared_covariance[kept][:, kept],
+            cross_covariance=self.cross_covariance[..., kept],
+        )
 
     def select(self, regions: Tensor) -> Posterior:
         """Keep these regions, in this order."""
@@ -106,32 +134,52 @@ def _factor(matrix: Tensor) -> Tensor:
     return factor
 
 
-def _invert(matrix: Tensor) -> Tensor:
-    return torch.cholesky_inverse(_factor(matrix))
+def _log_determinant(factor: Tensor) -> Tensor:
+    return 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum()
 
 
-def solve(normal: NormalEquations, prior: Prior) -> tuple[Posterior, Prior]:
-    """The posterior under ``prior``, and the prior after one of MacKay's evidence updates.
+def _eliminate(normal: NormalEquations, prior: Prior) -> tuple[Tensor, ...]:
+    """Reduce the equations to those of the common and shared weights, which tie the regions.
 
-    Regions are tied only through the common and shared weights, so they are eliminated
-    one block at a time: the cost is linear in K.
+    The regions are eliminated one block at a time, so the cost is linear in K.
     """
     width = normal.target.shape[1]
     own = prior.deviation[:, prior.group].reciprocal()
     common = prior.common[prior.group].reciprocal()
     shared = prior.shared[prior.field_group].reciprocal()
-    alone = _invert(normal.gram + torch.diag_embed(own))
+    own_factor = _factor(normal.gram + torch.diag_embed(own))
+    alone = torch.cholesky_inverse(own_factor)
     # How a region's weights follow the tied weights.
     follow = torch.cat([alone * own[:, None], -alone @ normal.cross], dim=2)
-    tied_precision = torch.block_diag(torch.diag(common + own.sum(0)), normal.shared_gram)
-    tied_precision.diagonal()[width:] += shared
-    tied_precision[:width] -= (own[..., None] * follow).sum(0)
+    # own - own @ alone @ own, without its cancellation where a deviation is switched off.
+    pooled = (normal.gram @ follow[..., :width]).sum(0)
+    tied_precision = torch.block_diag(pooled, normal.shared_gram)
+    tied_precision.diagonal().add_(torch.cat([common, shared]))
     tied_precision[width:] += normal.cross.flatten(0, 1).T @ follow.flatten(0, 1)
-    tied_covariance = _invert(tied_precision)
     tied_target = normal.target.flatten() @ follow.flatten(0, 1)
     tied_target[width:] += normal.shared_target
+    tied_factor = _factor(tied_precision)  # which reads the lower triangle alone
+    volume = _log_determinant(own_factor) + _log_determinant(tied_factor)
+    volume -= own.log().sum() + common.log().sum() + shared.log().sum()
+    return own, common, shared, alone, follow, tied_factor, tied_target, volume
+
+
+def log_evidence(normal: NormalEquations, prior: Prior) -> float:
+    """The log marginal likelihood, up to a constant that no prior changes."""
+    *_, alone, _, factor, target, volume = _eliminate(normal, prior)
+    half = torch.linalg.solve_triangular(factor, target[:, None], upper=False)
+    apart = (normal.target[:, None] @ alone @ normal.target[..., None]).sum()
+    return float(half.square().sum() + apart - volume) / 2
+
+
+def solve(normal: NormalEquations, prior: Prior) -> tuple[Posterior, Prior]:
+    """The posterior under ``prior``, and the prior after one of MacKay's evidence updates."""
+    width = normal.target.shape[1]
+    own, common, shared, alone, follow, factor, tied_target, _ = _eliminate(normal, prior)
+    tied_covariance = torch.cholesky_inverse(factor)
     tied = tied_covariance @ tied_target
     weight = (alone @ normal.target[..., None])[..., 0] + follow @ tied
+    weight = torch.where(prior.free[prior.group], weight, tied[:width])
     with_tied = follow @ tied_covariance
     covariance = alone + with_tied @ follow.mT
 
@@ -147,8 +195,11 @@ def solve(normal: NormalEquations, prior: Prior) -> tuple[Posterior, Prior]:
             prior, prior.common, tied[None, :width], 1 - (tied_variance[:width] * common)[None]
         )[0],
         deviation=_pooled(
-            prior, prior.deviation, weight - tied[:width], 1 - deviation_variance * own
-        ),
+            prior,
+            prior.deviation,
+            weight - tied[:width],
+            (1 - deviation_variance * own) * prior.free[prior.group],
+        ).where(prior.free, NONE),
         shared=_field_variances(prior, tied[width:], 1 - tied_variance[width:] * shared),
     )
     posterior = Posterior(
@@ -170,7 +221,7 @@ def _pooled(prior: Prior, previous: Tensor, weight: Tensor, measured: Tensor) ->
     """
     size = _sum_by(weight.square(), prior.group, len(prior.kind))
     count = _sum_by(measured.clamp_min(1e-9), prior.group, len(prior.kind))
-    reliance = 1 / (size / count + previous).clamp_min(_SMALLEST)
+    reliance = (previous > NONE) / (size / count + previous).clamp_min(_SMALLEST)
     typical = _sum_by((size * reliance).sum(0), prior.kind, DENSE + 1) / _sum_by(
         (count * reliance).sum(0), prior.kind, DENSE + 1
     ).clamp_min(1e-12)
@@ -180,7 +231,12 @@ def _pooled(prior: Prior, previous: Tensor, weight: Tensor, measured: Tensor) ->
 
 
 def _field_variances(prior: Prior, weight: Tensor, measured: Tensor) -> Tensor:
-    size = _sum_by(weight.square(), prior.field_group, len(prior.shared))
-    count = _sum_by(measured.clamp_min(1e-9), prior.field_group, len(prior.shared))
-    typical = size.sum() / count.sum()
-    return ((size + 2 * typical) / (count + 2)).clamp(_SMALLEST, _LARGEST)
+    """Each octave's variance, drawn towards what is typical of its surface."""
+    size, count = (
+        _sum_by(values, prior.field_group, len(prior.shared)).view(-1, MOST_OCTAVES)
+        for values in (weight.square(), measured.clamp_min(1e-9))
+    )
+    typical = size.sum(1, keepdim=True) / count.sum(1, keepdim=True).clamp_min(1e-12)
+    pooling = torch.full_like(typical, _SLOPE_POOLING)
+    pooling[:1] = _LEVEL_POOLING
+    return ((size + pooling * typical) / (count + pooling)).clamp(_SMALLEST, _LARGEST).flatten()

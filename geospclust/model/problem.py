@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -14,8 +15,37 @@ from geospclust.model.penalties import Penalties
 
 
 @dataclass(frozen=True)
+class Sites:
+    """Groups of rows: each row's group ``(n,)``, and each group's mean place."""
+
+    index: Tensor
+    places: Tensor
+
+    @classmethod
+    def of(cls, s: Tensor, key: Tensor | None = None) -> Sites:
+        """Group by ``key``, or else by place. Rows at one place must follow one another."""
+        if key is None:
+            moved = torch.cat([s.new_ones(1, dtype=torch.bool), s.diff(dim=0).any(1)])
+            return cls(moved.cumsum(0) - 1, s[moved])
+        _, index, sizes = key.unique(return_inverse=True, return_counts=True)
+        return cls(
+            index, s.new_zeros(len(sizes), s.shape[1]).index_add_(0, index, s) / sizes[:, None]
+        )
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def total(self, values: Tensor) -> Tensor:
+        """Add ``(..., n)`` up within each group."""
+        return values.new_zeros(*values.shape[:-1], len(self)).index_add_(-1, self.index, values)
+
+    def mean(self, values: Tensor) -> Tensor:
+        return self.total(values) / self.index.bincount().to(values)
+
+
+@dataclass(frozen=True)
 class Problem:
-    """Standardised rows, in double precision, on one device.
+    """Standardised rows, sorted by place, in double precision, on one device.
 
     Attributes
     ----------
@@ -25,8 +55,12 @@ class Problem:
         Locations, centred, with a mean square of about one along each axis.
     offset : Tensor, (n,)
         A known term of the linear predictor.
-    spatial_effect : bool
-        Whether the model has a smooth field. Solvers get one from ``Field.of``.
+    spatial_effect, spatial_slopes : bool
+        Whether the model has a smooth level, and whether it has smooth slopes too.
+    varying : Tensor of bool, (p,), optional
+        The covariates whose effects may differ among regions, if not all may.
+    unit : Tensor, (n,), optional
+        Rows with one number here must share a region.
     """
 
     x: Tensor
@@ -35,6 +69,9 @@ class Problem:
     likelihood: Likelihood
     penalties: Penalties
     spatial_effect: bool = False
+    spatial_slopes: bool = False
+    varying: Tensor | None = None
+    unit: Tensor | None = None
 
     @property
     def y(self) -> Tensor:
@@ -56,8 +93,19 @@ class Problem:
             s=self.s[rows],
             likelihood=self.likelihood.take(rows),
             offset=self.offset[rows],
+            unit=None if self.unit is None else self.unit[rows],
             penalties=self.penalties.take(rows, stands_for),
         )
+
+    @cached_property
+    def sites(self) -> Sites:
+        """The distinct places."""
+        return Sites.of(self.s)
+
+    @cached_property
+    def parts(self) -> Sites:
+        """The smallest sets of rows that can have a region of their own: units, or else sites."""
+        return self.sites if self.unit is None else Sites.of(self.s, self.unit)
 
     def sample(self, most: int, rng: np.random.Generator) -> Problem:
         """Keep at most so many rows, drawn at random."""

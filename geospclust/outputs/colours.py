@@ -22,6 +22,7 @@ _REGIONS = (
     "#999933",
 )
 RESIDUALS, CONFIDENCE = "RdBu_r", "viridis"
+EFFECTS, SIGNED_EFFECTS = "viridis", "PuOr_r"
 SPOT_COLOURS = dict(
     zip(SPOTS, ("#b2182b", "#2166ac", "#f4a582", "#92c5de", "#cccccc"), strict=True)
 )

@@ -8,30 +8,31 @@ from importlib import metadata
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 
-from geospclust.errors import counted, warn
+from geospclust.inputs.amounts import is_area
+from geospclust.inputs.encoding import Encoder
+from geospclust.inputs.groups import Groups
 from geospclust.inputs.response import Response
-from geospclust.inputs.training import prepare
+from geospclust.inputs.training import Given, Rows, prepare
 from geospclust.model.families import FAMILIES
-from geospclust.model.likelihood import Likelihood
-from geospclust.model.penalties import Penalties
-from geospclust.model.problem import Problem
+from geospclust.pipeline.dividing import Divider
 from geospclust.pipeline.neighbours import canonical_order, find_neighbours
 from geospclust.pipeline.options import Options
 from geospclust.pipeline.prediction import in_chunks
-from geospclust.pipeline.result import Predictor, Result
+from geospclust.pipeline.problems import make_problem
+from geospclust.pipeline.result import Predictor, Result, UnitTable
 from geospclust.runtime import Progress, portion
+from geospclust.solvers.em.search import search_rng
 from geospclust.solvers.hard_labels import refit_hard_labels
-from geospclust.solvers.selection import Job, choose
-from geospclust.solvers.steps.solution import Solution
-from geospclust.spatial import graphs
-from geospclust.spatial.locations import LabelledPolygons, Locations
+from geospclust.solvers.job import Job
+from geospclust.solvers.selection import Selection, choose
+from geospclust.solvers.solve import given_regions
+from geospclust.spatial.locations import Locations
 from geospclust.spatial.plausibility import check_places
 from geospclust.spatial.polygons import points_across
 from geospclust.spatial.projection import Projection
-
-_FEWEST_ROWS = 3  # a region with fewer is as good as empty
 
 
 @cache
@@ -49,73 +50,56 @@ def _versions() -> dict[str, str]:
     return {name: metadata.version(name) for name in names}
 
 
-def _problem(
-    options: Options,
-    response: Response,
-    x: np.ndarray,
-    s: np.ndarray,
-    y: np.ndarray,
-    offset: np.ndarray,
-    neighbours: graphs.Neighbours,
-) -> Problem:
-    arrays = (x, s, (y - response.centre) / response.scale, offset / response.scale)
-    x_, s_, y_, offset_ = (torch.as_tensor(a, device=options.device).contiguous() for a in arrays)
-    weights = options.given["spatial_penalty"], options.given["balance_penalty"]
-    penalties = Penalties.on_graph(neighbours.smoothing, *weights)
-    return Problem(
-        x_,
-        s_,
-        offset_,
-        Likelihood(FAMILIES[response.family], y_),
-        penalties,
-        options.given["spatial_effect"],
+def with_scale(response: Response, rows: Rows, encoder: Encoder, chosen: np.ndarray) -> Response:
+    """The response with what its family learns of it before the solver starts."""
+    family, y, offset = FAMILIES[response.family], rows.observed[chosen], rows.offset[chosen]
+    weight = np.ones(len(y)) if rows.weight is None else rows.weight[chosen]
+    centre, scale = family.standardisation(y - offset)
+    parameters = family.learn(
+        lambda some: encoder.encode(rows.raw[chosen[some]]), y, offset, weight
     )
+    return replace(response, centre=centre, scale=scale, parameters=parameters)
 
 
-def _without_empty_regions(solution: Solution, problem: Problem) -> Solution:
-    count = solution.gate.n_regions
-    sizes = solution.gate.log_prob(problem.s).argmax(0).bincount(minlength=count)
-    kept = (sizes >= _FEWEST_ROWS).nonzero()[:, 0]
-    if len(kept) < count:
-        warn(
-            f"Removed {counted(count - len(kept), 'region')} that ended up empty, leaving "
-            f"{len(kept)}. The data does not support {count}; try n_regions='auto'."
+def _size_noun(size: Any) -> str:
+    if size is None or is_area(size):
+        return "rows" if size is None else "km²"
+    return f"in {size if isinstance(size, str) else getattr(size, 'name', None) or 'size'}"
+
+
+def _select(options: Options, job: Job, divider: Divider, progress: Progress) -> Selection:
+    groups, problem = divider.groups, job.problem
+    if groups is not None and groups.role == "zones":
+        assert divider.unit is not None
+        count, labels = len(groups.names), divider.unit[divider.fitted]
+        options.check_zones(count)
+        table = pd.DataFrame({"n_regions": [count], "score": np.nan, "chosen": True})
+        return Selection(
+            table, given_regions(job, torch.as_tensor(labels, device=options.device), count)
         )
-    return solution.select(kept)
+    automatic, noun = options.candidates is None, "distinct place" if groups is None else "unit"
+    counts = divider.feasible(options.counts(len(problem), len(problem.parts), noun), automatic)
+    # Limits on anything but rows are met afterwards, by moving borders.
+    least = divider.limits.least / divider.total if divider.limits.noun == "rows" else 0.0
+    return choose(job, counts, options.given["selection"], least, automatic, progress)
 
 
-def _divide(
-    options: Options,
-    solution: Solution,
-    locations: Locations,
-    projection: Projection,
-    fitted: np.ndarray,
-) -> tuple[Solution, np.ndarray, LabelledPolygons | None]:
-    """Label the located rows under the constraints, and number the regions by size.
-
-    ``fitted`` gives the position, among the located rows, of each of the solver's rows.
-    """
-    problem, count = solution.design.problem, solution.gate.n_regions
-
-    def gate(xy: np.ndarray) -> np.ndarray:
-        return solution.gate.log_prob(problem.s.new_tensor(projection.standard(xy))).cpu().numpy()
-
-    proposed, fit = gate(locations.xy).argmax(axis=0), np.zeros((count, len(locations.xy)))
-    fit[:, fitted] = solution.estimate.log_density(problem).cpu().numpy()
-    least = options.least_rows(len(proposed))
-    labels, labelled_polygons = locations.divide(
-        gate, proposed, fit, options.given["contiguous"], least
+def _unit_table(
+    groups: Groups | None, locations: Locations, labels: np.ndarray
+) -> UnitTable | None:
+    if groups is None:
+        return None
+    unit = groups.index[locations.located]
+    points = locations.plane.place(locations.xy)
+    centres = (
+        np.column_stack([np.bincount(unit, v) for v in points.T])
+        / np.bincount(unit).clip(1)[:, None]
     )
-    if (labels != proposed).any():
-        solution = replace(solution, trained=None)
-    by_size = np.argsort(-np.bincount(labels, minlength=count), kind="stable")
-    renumber = np.argsort(by_size)
-    if labelled_polygons is not None:
-        labelled_polygons = replace(labelled_polygons, labels=renumber[labelled_polygons.labels])
-    return (
-        solution.select(torch.as_tensor(by_size, device=options.device)),
-        renumber[labels],
-        labelled_polygons,
+    inmost = np.lexsort((np.linalg.norm(points - centres[unit], axis=1), unit))
+    held, first = np.unique(unit[inmost], return_index=True)
+    rows = inmost[first]
+    return UnitTable(
+        groups.column, [groups.names[k] for k in held], labels[rows], locations.xy[rows]
     )
 
 
@@ -127,64 +111,72 @@ def _sampled_places(s: np.ndarray, locations: Locations, projection: Projection)
     return s[np.unique(cells, return_index=True)[1]]
 
 
-def fit(options: Options, data: dict[str, Any], graph: Any, progress: Progress) -> Result:
-    """Fit the model. ``data`` holds ``X``, ``y``, ``geometry``, ``boundary`` and ``offset``."""
+def fit(options: Options, data: Given, graph: Any, progress: Progress) -> Result:
+    """Fit the model."""
     given = options.given
     progress("checking the input", 0)
-    rows, locations, encoder, response = prepare(
-        **data, family=given["family"], missing=given["missing"]
-    )
+    prepared = prepare(data, given["family"], given["missing"])
+    rows, locations, encoder = prepared.rows, prepared.locations, prepared.encoder
     used, among_located = np.flatnonzero(rows.used), np.flatnonzero(rows.used[locations.located])
-    xy, least = locations.xy[among_located], options.least_rows(len(locations.xy))
+    xy = locations.xy[among_located]
     order = canonical_order(xy, rows.observed[used])
-    places = 1 + int(np.diff(xy[order], axis=0).any(axis=1).sum())
     projection = Projection.learn(xy[order], locations.crs, given["crs"])
     check_places(xy, projection, rows.geometry.index[used])
-    counts = options.counts(len(used), least, len(locations.xy), places)
+    size = None if prepared.size is None else prepared.size[locations.located]
+    fitted = among_located[order]
+    divider = Divider(
+        options, locations, projection, rows.groups, fitted, size, _size_noun(data.size)
+    )
 
     progress("finding neighbours", 0.03)
     neighbours = find_neighbours(
         given["neighbors"], graph, rows, locations, projection.metres(xy), order
     )
-    y, offset, s = (
-        rows.observed[used[order]],
-        rows.offset[used[order]],
+    response, s = (
+        with_scale(prepared.response, rows, encoder, used[order]),
         projection.standard(xy[order]),
     )
-    centre, scale = FAMILIES[response.family].standardisation(y - offset)
-    response = replace(response, centre=centre, scale=scale)
-    problem = _problem(
-        options, response, encoder.encode(rows.raw[used[order]]), s, y, offset, neighbours
+    problem = make_problem(
+        rows, used[order], s, encoder, response, neighbours.smoothing, given, options.device
     )
+    limits = divider.limits
+    job = Job(
+        problem,
+        options.solver,
+        options.seed,
+        given["n_jobs"],
+        limits,
+        None if size is None else size[fitted],
+        divider.cells if limits.contiguous or limits.on_size else None,
+    )
+    selection = _select(options, job, divider, portion(progress, 0.06, 0.8))
 
-    job = Job(problem, options.solver, options.seed, given["n_jobs"])
-    automatic = options.candidates is None
-    selection, solution = choose(
-        job, counts, given["selection"], least, automatic, portion(progress, 0.06, 0.8)
-    )
     progress("fixing the borders", 0.8)
-    solution = _without_empty_regions(solution, problem)
-    solution, labels, labelled_polygons = _divide(
-        options, solution, locations, projection, among_located[order]
-    )
+    division = divider.divide(selection.solution, problem).numbered_by_rows()
     progress("fitting the final experts", 0.85)
-    own = torch.as_tensor(labels[among_located[order]], device=options.device)
-    network = refit_hard_labels(problem, solution, own, job.rng(0, 1))
-    del solution, problem, job
-
+    own = torch.as_tensor(division.labels[fitted], device=options.device)
+    network = refit_hard_labels(problem, division.solution, own, search_rng(14))
+    units = _unit_table(rows.groups, locations, division.labels)
     predictor = Predictor(
         response,
         encoder,
         projection,
         locations.plane,
         network,
-        labelled_polygons,
+        division.polygons,
         _sampled_places(s, locations, projection),
+        units,
     )
+    table, in_doubt, sizes = selection.table, selection.in_doubt, division.sizes
+    del selection, division, problem, job, divider
+
     progress("working out fitted values", 0.95)
-    every_xy = np.full((len(rows.used), 2), np.nan)
+    every_xy, unit = np.full((len(rows.used), 2), np.nan), None
     every_xy[locations.located] = locations.xy
-    found = in_chunks(predictor, every_xy, rows.raw, rows.offset)
+    if rows.groups is not None:
+        index = rows.groups.index
+        unit = np.where(index < 0, -1, np.searchsorted(np.unique(index[index >= 0]), index))
+    found = in_chunks(predictor, every_xy, rows.raw, rows.offset, unit)
     return Result(
         predictor=predictor,
         rows=rows,
@@ -194,10 +186,12 @@ def fit(options: Options, data: dict[str, Any], graph: Any, progress: Progress) 
         fitted=found.mean,
         moran_graph=neighbours.moran.among(np.argsort(order)),
         graph_given=graph is not None,
-        selection=selection,
+        selection=table,
         settings=given,
         seed=options.seed,
         versions=_versions(),
         notes=[],
         source={},
+        in_doubt=in_doubt,
+        region_sizes=None if data.size is None else sizes,
     )

@@ -34,7 +34,7 @@ def find_neighbours(
     return graphs.build(rule, points[order], tiles, ids)
 
 
-def _penalty_weights(result: Result) -> sparse.csr_array:
+def penalty_weights(result: Result) -> sparse.csr_array:
     """Over the used rows, in the input's order. They are rebuilt, which keeps saved files small."""
     kept, rows, xy = result.moran_graph.weights, result.rows, result.used_xy
     if result.graph_given:
@@ -61,6 +61,6 @@ def penalty_graph(result: Result) -> Any:
             "The index of X has repeats, which a libpysal Graph cannot have. Call "
             "reset_index(drop=True) and fit again."
         )
-    edges = _penalty_weights(result).tocoo()
+    edges = penalty_weights(result).tocoo()
     whole = sparse.csr_array((edges.data, (used[edges.row], used[edges.col])), (len(index),) * 2)
     return Graph.from_sparse(whole, index.to_flat_index())

@@ -14,6 +14,8 @@ from scipy.spatial import KDTree
 
 from geospclust.errors import InputError, counted, listing, report_gaps, warn
 from geospclust.inputs import frames
+from geospclust.inputs.encoding import find_column
+from geospclust.inputs.groups import match_names
 from geospclust.inputs.offsets import check_new, read_offset
 from geospclust.pipeline.result import Predictor
 from geospclust.runtime import one_thread
@@ -46,6 +48,7 @@ def in_chunks(
     xy: np.ndarray,
     raw: np.ndarray | None = None,
     offset: np.ndarray | None = None,
+    unit: np.ndarray | None = None,
     soft: bool = False,
 ) -> Prediction:
     """Assign places to regions and, given covariates, predict there."""
@@ -53,7 +56,7 @@ def in_chunks(
     out = Prediction(np.full(n, -1), np.full((n, predictor.n_regions), np.nan), np.full(n, np.nan))
     with one_thread():
         for rows in _chunks(xy):
-            labels, prob = predictor.assign(xy[rows])
+            labels, prob = predictor.assign(xy[rows], None if unit is None else unit[rows])
             out.labels[rows], out.prob[rows] = labels, prob.T
             if raw is not None and offset is not None:
                 means = predictor.means(raw[rows], xy[rows], offset[rows])
@@ -63,12 +66,30 @@ def in_chunks(
     return out
 
 
-def locate(predictor: Predictor, geometry: gpd.GeoSeries, given: Any, missing: str) -> np.ndarray:
-    """Each row's place in the training CRS, with a word about any that is absent or far away."""
+def named_units(predictor: Predictor, table: Any) -> np.ndarray | None:
+    """Each row's position among the model's units, or -1, if the table has their column."""
+    units = predictor.units
+    if units is None or units.column is None or not isinstance(table, pd.DataFrame):
+        return None
+    try:
+        return match_names(table[find_column(table, units.column, "units")], units.names)
+    except InputError:
+        return None
+
+
+def locate(
+    predictor: Predictor, geometry: gpd.GeoSeries, given: Any, missing: str, unit: np.ndarray | None
+) -> np.ndarray:
+    """Each row's place in the training CRS, with a word about any that is absent or far away.
+
+    A row with none takes a place in its unit.
+    """
     source = predictor.projection.source
     crs = None if source is None else CRS(source)
     xy = places.anchors(places.cleaned(frames.in_crs(geometry, crs, "The new data", given)))
     places.check_range(xy, crs, geometry.index)
+    if predictor.units is not None and unit is not None:
+        xy = np.where((np.isnan(xy[:, 0]) & (unit >= 0))[:, None], predictor.units.xy[unit], xy)
     absent = np.isnan(xy[:, 0])
     if absent.any():
         found = (
@@ -101,14 +122,30 @@ def _as_trained(predictor: Predictor, table: pd.DataFrame, X: Any) -> pd.DataFra
     return table.set_axis(given, axis=1)
 
 
+def _nowhere(predictor: Predictor, table: pd.DataFrame) -> gpd.GeoSeries:
+    return gpd.GeoSeries([None] * len(table), table.index, crs=predictor.projection.source)
+
+
+def read_places(
+    predictor: Predictor, where: Any, missing: str
+) -> tuple[gpd.GeoSeries, np.ndarray, np.ndarray | None]:
+    """The geometry, places and units of new rows that need no covariates."""
+    unit = named_units(predictor, where)
+    bare = unit is not None and not isinstance(where, gpd.GeoDataFrame)
+    geometry = _nowhere(predictor, where) if bare else frames.as_geometry(where)
+    return geometry, locate(predictor, geometry, where, missing, unit), unit
+
+
 def read_rows(
     predictor: Predictor, X: Any, geometry: Any, offset: Any, missing: str
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Places, raw covariates and offsets of new rows."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
+    """Places, raw covariates, offsets and units of new rows."""
     try:
         table, shapes = frames.split(X, geometry)
     except frames.NoGeometryError as error:
-        raise InputError(f"{error} {_SCORERS.format('the geometry')}") from None
+        if named_units(predictor, X) is None:
+            raise InputError(f"{error} {_SCORERS.format('the geometry')}") from None
+        table, shapes = frames.split(X, _nowhere(predictor, X))
     frames.check_order(X, geometry=geometry, offset=offset)
     if offset is None and predictor.response.offset is not None:
         offset = predictor.response.offset
@@ -123,7 +160,13 @@ def read_rows(
     if gaps.any():
         warn(f"No usable offset, so no prediction, in rows {listing(table.index[gaps])}.")
     raw = predictor.encoder.read(_as_trained(predictor, table, X), missing)
-    return locate(predictor, shapes, X if geometry is None else geometry, missing), raw, offsets
+    unit = named_units(predictor, table)
+    return (
+        locate(predictor, shapes, X if geometry is None else geometry, missing, unit),
+        raw,
+        offsets,
+        unit,
+    )
 
 
 def predict(
@@ -135,11 +178,17 @@ def predict(
 
 def assign(predictor: Predictor, where: Any, missing: str) -> Prediction:
     """Regions of new places."""
-    return in_chunks(predictor, locate(predictor, frames.as_geometry(where), where, missing))
+    _, xy, unit = read_places(predictor, where, missing)
+    return in_chunks(predictor, xy, unit=unit)
 
 
 def intervals(
-    predictor: Predictor, xy: np.ndarray, raw: np.ndarray, offset: np.ndarray, level: float
+    predictor: Predictor,
+    xy: np.ndarray,
+    raw: np.ndarray,
+    offset: np.ndarray,
+    unit: np.ndarray | None,
+    level: float,
 ) -> np.ndarray:
     """Central intervals of the mixture over regions, ``(n, 2)``."""
     if not 0 < level < 1:
@@ -151,7 +200,7 @@ def intervals(
             x, s = predictor.inputs(raw[rows], xy[rows])
             eta = network.eta(x, s).cpu().numpy() + offset[rows] / response.scale
             spread = network.eta_var(x, s).cpu().numpy(), network.noise.cpu().numpy(), network.tails
-            prob = predictor.assign(xy[rows])[1]
+            prob = predictor.assign(xy[rows], None if unit is None else unit[rows])[1]
             for side, tail in enumerate(((1 - level) / 2, (1 + level) / 2)):
                 bounds[rows, side] = predictor.family.quantile(tail, prob, eta, *spread)
     return bounds * response.scale + response.centre

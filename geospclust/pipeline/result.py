@@ -24,6 +24,29 @@ from geospclust.spatial.plane import MapPlane
 from geospclust.spatial.projection import Projection
 
 
+def family_of(response: Response) -> Family:
+    return FAMILIES[response.family].given(response.parameters)
+
+
+def precision(family: Family, rows: Rows) -> np.ndarray:
+    """Each row's weight on the scale that the family gives it."""
+    if rows.weight is None:
+        return np.ones(len(rows.used))
+    y, weight = (torch.as_tensor(v[rows.used], device="cpu") for v in (rows.observed, rows.weight))
+    prior, repeats = family.split_weights(y, weight)
+    return rows.weight * float((prior * repeats / weight).mean())
+
+
+@dataclass(frozen=True)
+class UnitTable:
+    """The region of each unit or zone, and a place in it, for new rows that name theirs."""
+
+    column: str | None
+    names: list[str]
+    labels: np.ndarray
+    xy: np.ndarray
+
+
 @dataclass(frozen=True)
 class Predictor:
     """The part of a fit that prediction needs. It holds no response, so it travels light.
@@ -41,10 +64,11 @@ class Predictor:
     network: Network
     labelled_polygons: LabelledPolygons | None
     sampled_places: np.ndarray
+    units: UnitTable | None = None
 
     @property
     def family(self) -> Family:
-        return FAMILIES[self.response.family]
+        return family_of(self.response)
 
     @property
     def n_regions(self) -> int:
@@ -57,20 +81,26 @@ class Predictor:
         """The gate's log probabilities, ``(K, n)``, at points in the input's CRS."""
         return self.network.gate.log_prob(self.tensor(self.projection.standard(xy))).cpu().numpy()
 
-    def assign(self, xy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def assign(
+        self, xy: np.ndarray, unit: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Each place's region, and the region probabilities ``(K, n)``.
 
-        Where polygons overrule the gate, the two regions trade probabilities, so that the
-        likeliest region is always the assigned one.
+        ``unit`` is each row's position in the table of units, or -1. Where that table or
+        polygons overrule the gate, the two regions trade probabilities, so that the likeliest
+        region is always the assigned one.
         """
-        prob = np.exp(self.log_prob(xy))
+        prob, rows = np.exp(self.log_prob(xy)), np.arange(len(xy))
         labels = proposed = prob.argmax(axis=0)
         if self.labelled_polygons is not None:
-            labels, rows = (
-                self.labelled_polygons.overrule(self.plane.at_home(xy), proposed),
-                np.arange(len(xy)),
-            )
-            prob[labels, rows], prob[proposed, rows] = prob[proposed, rows], prob[labels, rows]
+            labels = self.labelled_polygons.overrule(self.plane.at_home(xy), proposed)
+        if self.units is not None and unit is not None:
+            labels = np.where(unit < 0, labels, self.units.labels[unit])
+            moved = (unit >= 0) & (labels != proposed)
+            if moved.any():  # the row lies outside the unit that it names
+                prob[:, moved] = np.exp(self.log_prob(self.units.xy[unit[moved]]))
+                proposed = prob.argmax(axis=0)
+        prob[labels, rows], prob[proposed, rows] = prob[proposed, rows], prob[labels, rows]
         return labels, prob
 
     def inputs(self, raw: np.ndarray, xy: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
@@ -103,6 +133,11 @@ class Result:
         The warnings raised while fitting.
     source : dict
         What the command line knows of the input file.
+    in_doubt : bool or None
+        Whether a further region came close to winning. None if the regions are not the winners
+        of an open comparison with smooth change, so that the verdict has yet to be worked out.
+    region_sizes : ndarray, optional
+        Each region's total of what was given as ``size``.
     """
 
     predictor: Predictor
@@ -119,13 +154,22 @@ class Result:
     versions: dict[str, str]
     notes: list[str]
     source: dict[str, Any]
+    in_doubt: bool | None = None
+    region_sizes: np.ndarray | None = None
 
     @property
     def portable_settings(self) -> dict[str, Any]:
         """The estimator's arguments as plain values, with the seed that was really used."""
         crs = self.settings["crs"]
         crs = crs if isinstance(crs, str | int | None) else CRS(crs).to_string()
-        return self.settings | {"random_state": self.seed, "device": "cpu", "crs": crs}
+        varying = self.settings["varying"]
+        varying = varying if isinstance(varying, str) else [str(name) for name in varying]
+        return self.settings | {
+            "random_state": self.seed,
+            "device": "cpu",
+            "crs": crs,
+            "varying": varying,
+        }
 
     @cached_property
     def locations(self) -> Locations:
@@ -150,5 +194,6 @@ class Result:
 
     @cached_property
     def residual(self) -> np.ndarray:
-        """Pearson residuals, which for a Gaussian response are observed minus fitted."""
-        return self.predictor.family.pearson(self.rows.observed, self.fitted)
+        """Pearson residuals: for an unweighted Gaussian response, observed minus fitted."""
+        family, rows = self.predictor.family, self.rows
+        return family.pearson(rows.observed, self.fitted) * np.sqrt(precision(family, rows))

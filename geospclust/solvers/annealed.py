@@ -19,8 +19,16 @@ from geospclust.model.problem import Problem, normal, one_hot
 from geospclust.runtime import Progress
 from geospclust.solvers.em.starts import local_slopes
 from geospclust.solvers.settings import Annealed
-from geospclust.solvers.steps.experts import Design, fit_experts
-from geospclust.solvers.steps.solution import SHAPING_ROWS, Solution, grow_experts, on_all_rows
+from geospclust.solvers.steps.design import Design
+from geospclust.solvers.steps.experts import fit_experts
+from geospclust.solvers.steps.smooth_terms import with_useful_field
+from geospclust.solvers.steps.solution import (
+    SHAPING_ROWS,
+    Solution,
+    gate_log_prob,
+    grow_experts,
+    on_all_rows,
+)
 
 _WARM_STEPS = 150
 _START_ROWS = 4000
@@ -113,9 +121,10 @@ def _warm_up(joint: _Joint, problem: Problem, member: Tensor, n: int) -> None:
 
 def _less_field(problem: Problem, rng: np.random.Generator) -> Problem:
     """Move a one-region fit's smooth field into the offset, so regions need not mimic it."""
-    sample = problem.sample(SHAPING_ROWS, rng)
+    sample = replace(problem.sample(SHAPING_ROWS, rng), spatial_slopes=False)
     everyone = torch.ones_like(sample.y)[None]
-    fit = grow_experts(sample, everyone, everyone[0], Field.of(sample, _KNOTS, rng))
+    plain = grow_experts(sample, everyone, everyone[0])
+    fit = with_useful_field(*plain, everyone, Field.over(sample.s, _KNOTS, rng), rng)
     return on_all_rows(problem, *fit)[0].problem
 
 
@@ -156,5 +165,10 @@ def anneal(
     gate, hidden, weight = joint.extract(best, problem.x)
     # The Bayesian fit of the output layer supplies what training does not: noise, variances and df.
     design = Design(problem, hidden, None)
-    estimate = fit_experts(design, one_hot(gate.log_prob(problem.s).argmax(0), count), rounds=2)
-    return Solution(design, gate, estimate, tuple(float(h[best]) for h in history), weight)
+    log_prob = gate.log_prob(problem.s)
+    estimate = fit_experts(design, one_hot(log_prob.argmax(0), count), rounds=2)
+    # The trained weights know nothing of effects that must be common, or of units.
+    kept = weight if problem.varying is None and problem.unit is None else None
+    if problem.unit is not None:
+        log_prob = gate_log_prob(gate, problem, estimate.log_density(problem))
+    return Solution(design, gate, estimate, log_prob, tuple(float(h[best]) for h in history), kept)

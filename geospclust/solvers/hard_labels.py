@@ -1,4 +1,4 @@
-"""The last step of both solvers: fix the labels and fit what depends on them."""
+"""The last step of every solver: fix the labels and fit what depends on them."""
 
 from __future__ import annotations
 
@@ -14,48 +14,51 @@ from geospclust.model.kriging import Kriging, fit_kriging
 from geospclust.model.network import Network
 from geospclust.model.posterior import Posterior
 from geospclust.model.problem import Problem, one_hot
-from geospclust.solvers.steps.experts import Design, Estimate, fit_experts, regional_noise
-from geospclust.solvers.steps.solution import SHAPING_ROWS, Solution, on_all_rows, with_useful_field
+from geospclust.solvers.steps.design import Design
+from geospclust.solvers.steps.experts import Estimate, fit_experts, regional_noise
+from geospclust.solvers.steps.smooth_terms import with_useful_field
+from geospclust.solvers.steps.solution import SHAPING_ROWS, Solution, field_rows, on_all_rows
 
 _KNOTS = 900  # the cost of the last fit grows with the square of this
 _FEW_ROWS = 5000  # with more, idle units cost too little to be worth testing
 _USEFUL_UNITS = 4.0  # leave-one-out log-likelihood
 
 
-def _own(values: Tensor, labels: Tensor) -> Tensor:
+def own(values: Tensor, labels: Tensor) -> Tensor:
     """Each row's value under its own expert."""
     return values.expand(-1, len(labels)).gather(0, labels[None])[0]
 
 
-def _simplest(solution: Solution, member: Tensor) -> Solution:
+def _simplest(design: Design, estimate: Estimate, member: Tensor) -> tuple[Hidden, Estimate]:
     """Refit the experts, and make them linear if their other units add next to nothing."""
-    design, problem = solution.design, solution.design.problem
-    estimate = fit_experts(design, member, solution.estimate, rounds=2)
+    problem, estimate = design.problem, fit_experts(design, member, estimate, rounds=2)
     linear = Design(problem, Hidden.linear(problem.x), design.field)
-    straight = fit_experts(linear, member, estimate.restarted(linear, len(member)), rounds=2)
-    gain = (member * (estimate.log_density(problem) - straight.log_density(problem))).sum()
-    if gain > _USEFUL_UNITS:
-        return replace(solution, estimate=estimate)
-    return replace(solution, design=linear, estimate=straight)
-
-
-def _with_broad_field(
-    problem: Problem, solution: Solution, member: Tensor, rng: np.random.Generator
-) -> tuple[Estimate, Posterior, Field | None]:
-    """Fit the experts jointly with the broad spatial effect, at its full resolution."""
-    rows, start = problem.draw(SHAPING_ROWS, rng), solution.estimate
-    sample = problem.take(rows)
-    field = Field.of(sample, _KNOTS, rng)
-    assert field is not None
-    design = Design(sample, solution.design.hidden, None)
-    start = replace(
-        start,
-        eta=start.eta[:, rows],
-        held_out=start.held_out[:, rows],
-        eta_var=start.eta_var[:, rows],
+    straight = fit_experts(
+        linear, member, estimate.regrouped(linear, member, len(member)), rounds=2
     )
-    plain = fit_experts(design, member[:, rows], start.with_shared(design.field_group), 2)
-    design, estimate = with_useful_field(design, plain, member[:, rows], field)
+    gain = (member * (estimate.log_density(problem) - straight.log_density(problem))).sum()
+    return (design.hidden, estimate) if gain > _USEFUL_UNITS else (linear.hidden, straight)
+
+
+def with_broad_field(
+    problem: Problem,
+    hidden: Hidden,
+    start: Estimate,
+    member: Tensor,
+    coarse: Field | None,
+    knots: int,
+    rng: np.random.Generator,
+) -> tuple[Estimate, Posterior, Field | None]:
+    """Fit the experts jointly with a field on so many knots, which has the slopes of ``coarse``."""
+    rows = field_rows(problem, rng)
+    sample = problem.take(rows)
+    field, design = Field.over(sample.s, knots, rng), Design(sample, hidden, None)
+    if coarse is not None and problem.spatial_slopes:
+        field = field.with_terms(coarse.terms, coarse.sizes)
+    plain = fit_experts(
+        design, member[:, rows], start.take(rows).with_shared(design.field_group), 2
+    )
+    design, estimate = with_useful_field(design, plain, member[:, rows], field, rng)
     posterior, kept = estimate.posterior, design.field
     if len(sample) < len(problem):
         design, start = on_all_rows(problem, design, estimate)
@@ -64,51 +67,92 @@ def _with_broad_field(
     return estimate, posterior, kept
 
 
-def _local_field(
+def local_field(
     problem: Problem, estimate: Estimate, labels: Tensor, rng: np.random.Generator
 ) -> Kriging | None:
-    noise = estimate.noise
-    score, information = problem.likelihood.slope(estimate.eta, noise)
-    robust_weight = problem.likelihood.robust_weight(estimate.held_out, estimate.eta_var, noise)
-    residual, variance = score / information, 1 / (information * robust_weight)
-    return fit_kriging(problem.s, _own(residual, labels), _own(variance, labels), rng)
+    """Krige what is left. Rows at one place count as one residual, of their joint precision."""
+    likelihood, noise, sites = problem.likelihood, estimate.noise, problem.sites
+    robust_weight = likelihood.robust_weight(estimate.held_out, estimate.eta_var, noise)
+    pull, weight = (
+        sites.total(own(robust_weight * v, labels)) for v in likelihood.slope(estimate.eta, noise)
+    )
+    return fit_kriging(sites.places, pull / weight, 1 / weight, rng)
+
+
+def _left_out(
+    problem: Problem, kriging: Kriging, rows: Tensor, error: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The local field's mean and variance at these rows, from the other rows alone.
+
+    ``error`` is their working residual, which is taken out of the mean of a place with repeats.
+    """
+    sites = problem.sites
+    wanted, back = sites.index[rows].unique(return_inverse=True)
+    mean, variance = (v[back] for v in kriging(sites.places[wanted], skip=wanted))
+    site = sites.index[rows]
+    count = sites.index.bincount()[site]
+    # The rest of the place's rows are one more observation of the field there.
+    precision = (count - 1) / count / (kriging.nugget[site] * kriging.variance)
+    others = (count * kriging.residual[site] - error) / (count - 1).clamp_min(1)
+    share = variance * precision / (1 + variance * precision)
+    return mean + share * (others - mean), variance * (1 - share)
+
+
+def _balanced(problem: Problem, network: Network, labels: Tensor) -> Network:
+    """Under a log link, shift each region's level so that its fitted total is the observed one."""
+    mass, weight = problem.likelihood.mass, network.posterior.weight.clone()
+    mean = problem.family.mean(own(network.eta(problem.x, problem.s), labels) + problem.offset)
+    observed, fitted = (
+        mass.new_zeros(len(weight)).index_add_(0, labels, mass * v) for v in (problem.y, mean)
+    )
+    shift = torch.where(observed > 0, observed / fitted, 1.0).log()
+    weight[:, 0] += shift
+    return replace(network, posterior=replace(network.posterior, weight=weight))
 
 
 def refit_hard_labels(
     problem: Problem, solution: Solution, labels: Tensor, rng: np.random.Generator
 ) -> Network:
     """Fit each expert to exactly the rows that it will predict, and measure the noise."""
-    member = one_hot(labels, solution.gate.n_regions)
-    field, kriging = None, None
+    member, design = one_hot(labels, solution.gate.n_regions), solution.design
+    hidden, estimate, field, kriging = design.hidden, solution.estimate, None, None
+    coarse = design.field or solution.field
+    if not problem.spatial_effect and coarse is not None:  # it served to draw the borders
+        design = Design(problem, hidden, None)
+        estimate = fit_experts(design, member, estimate.with_shared(design.field_group))
     if len(problem) <= _FEW_ROWS and solution.trained is None:
-        solution = _simplest(solution, member)
+        hidden, estimate = _simplest(design, estimate, member)
+    elif not problem.spatial_effect:
+        estimate = fit_experts(design, member, estimate)
+    posterior = estimate.posterior
     if problem.spatial_effect:
-        estimate, posterior, field = _with_broad_field(problem, solution, member, rng)
-        kriging = _local_field(problem, estimate, labels, rng)
-    else:
-        estimate = fit_experts(solution.design, member, solution.estimate)
-        posterior = estimate.posterior
-        if solution.trained is not None:
-            posterior = replace(posterior, weight=solution.trained)
-    low, high = (float(v) for v in torch.aminmax(_own(estimate.eta, labels) - problem.offset))
+        estimate, posterior, field = with_broad_field(
+            problem, hidden, estimate, member, coarse, _KNOTS, rng
+        )
+        kriging = local_field(problem, estimate, labels, rng)
+    elif solution.trained is not None:
+        posterior = replace(posterior, weight=solution.trained)
+    low, high = (float(v) for v in torch.aminmax(own(estimate.eta, labels) - problem.offset))
 
     rows = problem.draw(SHAPING_ROWS, rng)
-    sample, labels = problem.take(rows), labels[rows]
-    held_out, eta_var, noise = estimate.held_out[:, rows], estimate.eta_var[:, rows], estimate.noise
+    sample, found, noise = problem.take(rows), estimate.take(rows), estimate.noise
+    held_out, eta_var = found.held_out, found.eta_var
     if kriging is not None:
-        local, local_var = kriging(sample.s, skip=rows)
+        score, information = sample.likelihood.slope(found.eta, noise)
+        local, local_var = _left_out(problem, kriging, rows, own(score / information, labels[rows]))
         held_out, eta_var = held_out + local, eta_var + local_var
         for _ in range(8):
             noise = regional_noise(sample, member[:, rows], held_out, eta_var, noise)
-    return Network(
+    network = Network(
         gate=solution.gate,
-        hidden=solution.design.hidden,
+        hidden=hidden,
         posterior=posterior,
         field=field,
         kriging=kriging,
         noise=noise,
-        tails=sample.likelihood.tails(*(_own(v, labels) for v in (held_out, eta_var, noise))),
+        tails=sample.likelihood.tails(*(own(v, labels[rows]) for v in (held_out, eta_var, noise))),
         bounds=(low - (high - low) / 2, high + (high - low) / 2),
         dof=estimate.dof,
         history=solution.history,
     )
+    return _balanced(problem, network, labels) if problem.family.log_link else network

@@ -1,34 +1,82 @@
-"""One fit for one number of regions, by either solver."""
+"""One fit for one number of regions, by whichever route suits the data."""
 
 from __future__ import annotations
 
-import numpy as np
+from dataclasses import replace
 
-from geospclust.model.problem import Problem
+import torch
+from torch import Tensor
+
+from geospclust.model.gate import Gate
+from geospclust.model.problem import Problem, one_hot
+from geospclust.model.votes import Votes
 from geospclust.runtime import Progress, portion, silent
 from geospclust.solvers.annealed import anneal
-from geospclust.solvers.em.full_fit import finish
-from geospclust.solvers.em.search import SEARCH_ROWS, Search
-from geospclust.solvers.settings import EM, Annealed
-from geospclust.solvers.steps.solution import Solution
+from geospclust.solvers.em.full_fit import finish, shaped_experts, with_dense_units
+from geospclust.solvers.em.growth import grown
+from geospclust.solvers.em.search import SEARCH_ROWS, Candidate, Search, search_rng
+from geospclust.solvers.job import Job
+from geospclust.solvers.settings import Annealed
+from geospclust.solvers.steps.solution import SHAPING_ROWS, Solution, on_all_rows
+from geospclust.solvers.zoning.zones import Zoner
+
+_KNOWN, _EXACT = 10.0, 0.03  # the log-odds of a region that is given, and its votes' softness
+
+
+def _partition(search: Search, count: int, job: Job) -> Tensor:
+    if search.design.field is None or count == 1:
+        return search.partition(count, job.em)
+    # A border that the field has smoothed over may have escaped the chains.
+    search = search.restarted(count)
+    fewer = search.candidate(count - 1, job.em, {})
+    split = search.candidate(count, job.em, {count - 1: fewer}).member
+    return replace(search, starts={count: [split, *search.starts[count][1:]]}).partition(
+        count, job.em
+    )
 
 
 def solve(
-    problem: Problem,
-    count: int,
-    settings: EM | Annealed,
-    rng: np.random.Generator,
-    progress: Progress = silent,
+    job: Job, count: int, key: int = 0, progress: Progress = silent, zoning: bool = False
 ) -> Solution:
-    """Fit a gate and ``count`` experts."""
-    if isinstance(settings, Annealed):
-        return anneal(problem, count, settings, rng, progress)
+    """Fit a gate and ``count`` experts.
+
+    If the map shows no such borders, the regions are zones that summarise a smooth model. With a
+    spatial effect that model is there already, so they are only if ``zoning`` was asked for.
+    """
+    problem, rng = job.problem, job.rng(count, key)
+    if isinstance(job.settings, Annealed):
+        return anneal(problem, count, job.settings, rng, progress)
     progress("searching for regions", 0)
-    search = Search.run(problem, [count], rng)
-    # With more rows than the search saw, reassignment does what comparing starts would.
-    member = (
-        search.partition(count, settings, rng)
-        if problem.spatial_effect or len(problem) <= SEARCH_ROWS
-        else search.starts[count][0]
+    search = Search.run(problem, sorted({max(count - problem.spatial_effect, 1), count}))
+    if count > 1 and (zoning or not problem.spatial_effect) and not search.shows_borders(count):
+        progress("fitting a smooth model", 0.25)
+        zoner = Zoner(problem, count, job.em, job.cells)
+        progress("cutting it into zones", 0.7)
+        return zoner.solution(job.zones(zoner, count))
+    if problem.spatial_effect:
+        search = search.beside_field(problem.spatial_slopes)
+    design, member = search.design, _partition(search, count, job)
+    if count > 1 and len(problem) > SEARCH_ROWS and design.field is None:
+        found = Candidate(design, member, search.experts(member), 0.0)
+        found = grown(problem, found, count, 0, keep=count)[0]
+        design, member = found.design, found.member
+    return finish(
+        problem, design.problem, member, design.field, job.em, rng, portion(progress, 0.25, 1)
     )
-    return finish(problem, search, member, settings, rng, portion(progress, 0.25, 1))
+
+
+def labelled_gate(problem: Problem, log_prob: Tensor) -> Gate:
+    """A gate that gives each place the probabilities of its rows."""
+    sites = problem.sites
+    scores = sites.mean(log_prob.clamp_min(-_KNOWN)).float()
+    return Gate.of_votes(Votes(sites.places, scores, 0.0, _EXACT))
+
+
+def given_regions(job: Job, labels: Tensor, count: int) -> Solution:
+    """Experts for the user's own regions."""
+    problem, rng, member = job.problem, search_rng(12), one_hot(labels, count)
+    rows = problem.draw(SHAPING_ROWS, rng)
+    fit = shaped_experts(problem.take(rows), member[:, rows], None, rng)
+    design, estimate = on_all_rows(problem, *with_dense_units(*fit, member[:, rows], job.em, rng))
+    log_prob = torch.where(member > 0, 0.0, -_KNOWN).to(member)
+    return Solution(design, labelled_gate(problem, log_prob), estimate, log_prob, labels=labels)

@@ -1,9 +1,12 @@
-"""Contiguity and minimum size, enforced on a connected graph of cells."""
+"""Contiguity and size limits, enforced on a connected graph of cells."""
 
 from __future__ import annotations
 
 import heapq
+import math
+from collections import deque
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -11,6 +14,36 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from geospclust.errors import InputError
+
+_DETOUR = 150  # cells searched for a way round one that is to leave; more finds few further ways
+_POLISH_PASSES = 30
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What every region must obey. ``noun`` is what the sizes count."""
+
+    contiguous: bool = False
+    least: float = 0.0
+    most: float = math.inf
+    noun: str = "rows"
+
+    @property
+    def on_size(self) -> bool:
+        return self.least > 0 or self.most < math.inf
+
+    def excess(self, sizes: np.ndarray) -> np.ndarray:
+        """How far each size is outside the limits."""
+        return np.maximum(self.least * (1 - _ROUNDING) - sizes, sizes - self.most * (1 + _ROUNDING))
+
+    def allow(self, sizes: np.ndarray) -> bool:
+        return bool((self.excess(sizes) <= 0).all())
+
+    def __str__(self) -> str:
+        bounds = [f"at least {self.least:,.6g}"] * (self.least > 0)
+        bounds += [f"at most {self.most:,.6g}"] * (self.most < math.inf)
+        return f"{' and '.join(bounds)} {self.noun}"
 
 
 @dataclass(frozen=True)
@@ -20,33 +53,54 @@ class Cells:
     Attributes
     ----------
     adjacency : sparse array, (U, U)
-    rows : ndarray, (U,)
-        Observations in each cell.
-    fit, closeness : ndarray, (K, U)
-        Log-likelihood of a cell's rows under each expert, and the gate's log probability.
+    size : ndarray, (U,)
+        In the terms of the limits.
+    of_row : ndarray
+        The cell of each of the solver's rows.
     """
 
     adjacency: sparse.csr_array
-    rows: np.ndarray
-    fit: np.ndarray
-    closeness: np.ndarray
+    size: np.ndarray
+    of_row: np.ndarray
+    limits: Limits
 
-    def around(self, cell: int) -> np.ndarray:
-        return self.adjacency.indices[self.adjacency.indptr[cell] : self.adjacency.indptr[cell + 1]]
+    @cached_property
+    def around(self) -> list[list[int]]:
+        return [
+            part.tolist() for part in np.split(self.adjacency.indices, self.adjacency.indptr[1:-1])
+        ]
 
-    def sizes(self, labels: np.ndarray) -> np.ndarray:
-        return np.bincount(labels, self.rows, len(self.fit))
+    def sizes(self, labels: np.ndarray, count: int) -> np.ndarray:
+        return np.bincount(labels, self.size, count)
+
+    def can_leave(self, cell: int, labels: np.ndarray) -> bool:
+        """Whether the cell's region would stay in one piece without it, if it has to."""
+        if not self.limits.contiguous:
+            return True
+        region = labels[cell]
+        wanted = {other for other in self.around[cell] if labels[other] == region} - {cell}
+        if not wanted:
+            return False
+        queue = deque([wanted.pop()])
+        seen = {cell, queue[0]}
+        while queue and wanted and len(seen) < _DETOUR:
+            for other in self.around[queue.popleft()]:
+                if other not in seen and labels[other] == region:
+                    seen.add(other)
+                    queue.append(other)
+                    wanted.discard(other)
+        return not wanted
 
 
-def _connect(cells: Cells, labels: np.ndarray) -> np.ndarray:
+def _connect(cells: Cells, labels: np.ndarray, fit: np.ndarray) -> np.ndarray:
     """Keep each region's most populous piece; give the others to the neighbour that fits best."""
     i, j = cells.adjacency.nonzero()
-    labels = labels.copy()
+    labels, rows = labels.copy(), np.bincount(cells.of_row, minlength=len(labels))
     while True:
         same = labels[i] == labels[j]
         graph = sparse.csr_array((np.ones(same.sum()), (i[same], j[same])), cells.adjacency.shape)
         count, piece = connected_components(graph, directed=False)
-        weight = np.bincount(piece, cells.rows + 1e-6)
+        weight = np.bincount(piece, rows + 1e-6)
         region = labels[np.unique(piece, return_index=True)[1]]
         main = np.zeros(count, dtype=bool)
         main[[np.argmax(weight * (region == k)) for k in np.unique(labels)]] = True
@@ -56,50 +110,95 @@ def _connect(cells: Cells, labels: np.ndarray) -> np.ndarray:
         for stray in np.unique(piece[i[edge]]):
             options = np.unique(labels[j[edge & (piece[i] == stray)]])
             inside = piece == stray
-            gain = (cells.fit + 1e-3 * cells.closeness)[options][:, inside].sum(axis=1)
-            labels[inside] = options[gain.argmax()]
+            labels[inside] = options[fit[options][:, inside].sum(axis=1).argmax()]
 
 
-def _grow(cells: Cells, labels: np.ndarray, taker: int, giver: int, wanted: float) -> float:
-    """Move border cells from one region to another, nearest first. Returns the rows moved."""
-    cost = cells.closeness[giver] - cells.closeness[taker]
-    border = np.flatnonzero((cells.adjacency @ (labels == taker) > 0) & (labels == giver))
-    queue, moved, left = sorted((cost[c], c) for c in border), 0.0, cells.sizes(labels)[giver]
+def _pass(
+    cells: Cells, labels: np.ndarray, closeness: np.ndarray, giver: int, taker: int, wanted: float
+) -> None:
+    """Move border cells across, nearest first, without taking either region past a limit."""
+    sizes, limits = cells.sizes(labels, len(closeness)), cells.limits
+    spare = min(sizes[giver] - max(limits.least, _ROUNDING), limits.most - sizes[taker])
+    cost, moved = closeness[giver] - closeness[taker], 0.0
+    reachable = cells.adjacency @ (labels == taker) > 0
+    if not limits.contiguous:
+        cost = cost + (np.ptp(cost) + 1) * ~reachable  # distant cells are the last resort
+        reachable[:] = True
+    queue = sorted((cost[c], c) for c in np.flatnonzero(reachable & (labels == giver)))
     while queue and moved < wanted:
-        cell = heapq.heappop(queue)[1]
-        if labels[cell] == giver and moved + cells.rows[cell] < left:
-            labels[cell], moved = taker, moved + cells.rows[cell]
-            for other in cells.around(int(cell)):
+        cell = int(heapq.heappop(queue)[1])
+        fits = moved + cells.size[cell] <= spare + _ROUNDING * sizes[giver] * (limits.least > 0)
+        if labels[cell] == giver and fits and cells.can_leave(cell, labels):
+            labels[cell], moved = taker, moved + cells.size[cell]
+            for other in cells.around[cell]:
                 if labels[other] == giver:
-                    heapq.heappush(queue, (cost[other], other))
-    return moved
+                    heapq.heappush(
+                        queue, (closeness[giver, other] - closeness[taker, other], other)
+                    )
 
 
-def _feed_smallest(cells: Cells, labels: np.ndarray, least: int) -> None:
-    """Pass rows to the smallest region from the nearest region that has some to spare."""
-    sizes = cells.sizes(labels)
+def _mend_worst(cells: Cells, labels: np.ndarray, closeness: np.ndarray, failures: int) -> None:
+    """Pass cells between the region furthest outside the limits and the nearest that can help.
+
+    Each failure turns to a helper further away, and asks for more, which shakes lumps loose.
+    """
+    sizes, limits = cells.sizes(labels, len(closeness)), cells.limits
+    worst = int(limits.excess(sizes).argmax())
+    short = sizes[worst] < limits.least
     i, j = cells.adjacency.nonzero()
     borders = sparse.csr_array((np.ones(len(i)), (labels[i], labels[j])), (len(sizes),) * 2)
-    order, previous = breadth_first_order(borders, sizes.argmin())
-    path = [next((k for k in order if sizes[k] > least), order[0])]
-    wanted = min(least - sizes.min(), sizes[path[0]] - least)
+    order, previous = breadth_first_order(borders, worst)
+    spare = sizes - limits.least if short else limits.most - sizes
+    helpers = [k for k in order[1:] if spare[k] > 0]
+    if not helpers:
+        return
+    path = [helpers[failures % len(helpers)]]
     while previous[path[-1]] >= 0:
         path.append(previous[path[-1]])
-    for giver, taker in pairwise(path):
-        _grow(cells, labels, taker, giver, wanted)
+    wanted = limits.excess(sizes)[worst] + failures // len(helpers) * cells.size.mean()
+    for outer, inner in pairwise(path):
+        _pass(cells, labels, closeness, *((outer, inner) if short else (inner, outer)), wanted)
 
 
-def enforce(cells: Cells, labels: np.ndarray, contiguous: bool, least: int) -> np.ndarray:
-    """Relabel cells so that each region is one piece, if asked, and holds ``least`` rows."""
-    labels = labels.copy()
-    for _ in range(40 * len(cells.fit)):
-        if contiguous:
-            labels = _connect(cells, labels)
-        if cells.sizes(labels).min() >= least:
-            return labels
-        _feed_smallest(cells, labels, least)
-    raise InputError(
-        f"No way was found to make {len(cells.fit)} {'connected ' * contiguous}regions of at least "
-        f"{least:,} rows each: rows that share a place cannot be parted, and the shape of the map "
-        "limits where borders can go. Lower min_region_size or n_regions."
-    )
+def enforce(cells: Cells, labels: np.ndarray, fit: np.ndarray, closeness: np.ndarray) -> np.ndarray:
+    """Relabel cells so that every region obeys the limits.
+
+    ``fit (K, U)`` says where a stray piece should go, and ``closeness`` which cells to move first.
+    """
+    count, limits, failures = len(fit), cells.limits, 0
+    if cells.size.max() > limits.most * (1 + _ROUNDING):
+        raise InputError(
+            f"One place or unit alone has {cells.size.max():,.6g} {limits.noun}, and cannot be "
+            f"split. Raise max_region_size to that or more."
+        )
+    labels = _connect(cells, labels, fit + 1e-3 * closeness) if limits.contiguous else labels.copy()
+    excess = limits.excess(cells.sizes(labels, count)).clip(0).sum()
+    while excess > 0 and failures < 6 * count:
+        _mend_worst(cells, labels, closeness, failures)
+        before, excess = excess, limits.excess(cells.sizes(labels, count)).clip(0).sum()
+        failures = 0 if excess < before * (1 - _ROUNDING) else failures + 1
+    if excess > 0:
+        raise InputError(
+            f"No way was found to make {count} {'connected ' * limits.contiguous}regions of "
+            f"{limits} each: rows that share a place or a unit cannot be parted, and the shape of "
+            "the map limits where borders can go. Loosen min_region_size or max_region_size, or "
+            "change n_regions."
+        )
+    return labels
+
+
+def polish(cells: Cells, labels: np.ndarray, fit: np.ndarray) -> np.ndarray:
+    """Move border cells to a neighbouring region that fits them better, within the limits."""
+    labels, limits, (i, j) = labels.copy(), cells.limits, cells.adjacency.nonzero()
+    sizes = cells.sizes(labels, len(fit))
+    for _ in range(_POLISH_PASSES):
+        gain, before = fit[labels[j], i] - fit[labels[i], i], labels.copy()
+        for edge in np.argsort(-gain)[: (gain > 0).sum()]:
+            cell, giver, taker = int(i[edge]), labels[i[edge]], labels[j[edge]]
+            after = np.array([sizes[giver] - cells.size[cell], sizes[taker] + cells.size[cell]])
+            better = fit[taker, cell] > fit[giver, cell] and after[0] > _ROUNDING * sizes[giver]
+            if better and limits.allow(after) and cells.can_leave(cell, labels):
+                labels[cell], sizes[[giver, taker]] = taker, after
+        if (labels == before).all():
+            break
+    return labels

@@ -2,21 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
-import contourpy
 import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
+from geospclust.spatial.contours import Mesh, Scores
 from geospclust.spatial.gaps import Gaps
 from geospclust.spatial.places import polygonal
 from geospclust.spatial.plane import MapPlane
 
-# From points on the map plane, (n, 2), to the gate's log probabilities there, (K, n).
-Scores = Callable[[np.ndarray], np.ndarray]
-
-_GRID = 240
+_RETRACINGS, _MOST_ASTRAY = 8, 20_000
 _LONE_HULL = 0.2  # a stray row is given the margin of a group this share of the map wide
 _SPECK = 5e-4  # share of the study area below which a piece with no observation is a sliver
 
@@ -86,22 +81,12 @@ def merge(cells: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
     return merged
 
 
-def _border_lines(xs: np.ndarray, ys: np.ndarray, scores: Scores) -> list[shapely.Geometry]:
-    """Where each region stops beating all later ones. Each border is thus traced only once."""
-    grid = scores(np.stack(np.meshgrid(xs, ys), axis=-1).reshape(-1, 2))
-    grid = grid.reshape(-1, len(ys), len(xs))
-    lines = []
-    for k in range(len(grid) - 1):
-        contours = contourpy.contour_generator(xs, ys, grid[k] - grid[k + 1 :].max(axis=0))
-        lines += [shapely.LineString(line) for line in contours.lines(0) if len(line) > 1]
-    return lines
-
-
-def _grid_lines(low: float, high: float, values: np.ndarray) -> np.ndarray:
-    """Evenly spaced lines, and more where the observations crowd."""
-    pad = (high - low) * 1e-3
-    even = np.linspace(low - pad, high + pad, _GRID)
-    return np.union1d(even, np.quantile(values, np.linspace(0, 1, _GRID // 4)))
+def _within(shape: shapely.Geometry, points: np.ndarray) -> np.ndarray:
+    """Those of the points, which are sorted by x, that lie within the shape's range of x."""
+    west, _, east, _ = shape.bounds
+    return points[
+        np.searchsorted(points[:, 0], west) : np.searchsorted(points[:, 0], east, "right")
+    ]
 
 
 def _without_slivers(regions: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -111,12 +96,19 @@ def _without_slivers(regions: np.ndarray, points: np.ndarray) -> np.ndarray:
     tiny = np.flatnonzero(size < _SPECK * size.sum())
     if not len(tiny):
         return regions
-    slivers = np.delete(tiny, np.unique(containing(pieces[tiny], points)[1]))
-    solid = np.delete(np.arange(len(pieces)), slivers)
+    points = np.asfortranarray(points[np.argsort(points[:, 0])])
+    slivers = [
+        piece
+        for piece in tiny
+        if not shapely.intersects_xy(pieces[piece], *_within(pieces[piece], points).T).any()
+    ]
+    solid = np.delete(np.arange(len(pieces)), np.array(slivers, dtype=int))
+    tree = shapely.STRtree(pieces[solid])
     for sliver in slivers:
-        shared = shapely.length(shapely.intersection(pieces[sliver], pieces[solid]))
+        near = solid[tree.query(pieces[sliver], "intersects")]
+        shared = shapely.length(shapely.intersection(pieces[sliver], pieces[near]))
         if shared.max(initial=0) > 0:
-            labels[sliver] = labels[solid[shared.argmax()]]
+            labels[sliver] = labels[near[shared.argmax()]]
     return merge(pieces, labels, len(regions))
 
 
@@ -125,27 +117,49 @@ def trace(
 ) -> np.ndarray:
     """Cut ``area`` into one (multi)polygon a region, with each observation inside its own.
 
-    Borders are contoured on a grid, and a contour is exact at the grid's nodes. So an
-    observation that lands on the wrong side is made a node, and the borders are traced again.
+    A border is exact at the mesh's nodes. So an observation that lands on the wrong side is made
+    a node, and the borders are traced again.
     """
-    west, south, east, north = area.bounds
-    xs, ys = _grid_lines(west, east, points[:, 0]), _grid_lines(south, north, points[:, 1])
-    if (gaps := Gaps.among(points)).axes:
-        corners = gaps.close(np.array([points.min(axis=0), points.max(axis=0)]))
-        even = gaps.reopen(np.linspace(corners[0], corners[1], _GRID))
-        xs, ys = np.union1d(xs, even[:, 0]), np.union1d(ys, even[:, 1])
-    tree = shapely.STRtree(shapely.points(points))
-    for _ in range(12):
-        cells = faces(area, _border_lines(xs, ys, scores) if count > 1 else [])
-        cell, point = tree.query(cells, "intersects")
+    if count == 1:
+        return np.array([polygonal(area)], dtype=object)
+    mesh = Mesh.over(area, scores, points, labels)
+    for _ in range(_RETRACINGS):
+        cells = faces(area, mesh.lines(mesh.scores, mesh.labels))
+        node, cell = containing(cells, mesh.nodes)
         votes = 0.5 * np.exp(scores(inner_points(cells))).T
-        np.add.at(votes, (cell, labels[point]), 1)
-        owner = votes.argmax(axis=1)
-        astray = points[np.setdiff1d(point, point[owner[cell] == labels[point]])][:200]
+        np.add.at(votes, (cell, mesh.labels[node]), 1)
+        regions = merge(cells, votes.argmax(axis=1), count)
+        shapely.prepare(regions)
+        astray = np.flatnonzero(~shapely.intersects_xy(regions[labels], *points.T))
+        astray = astray[shapely.intersects_xy(area, *points[astray].T)][:_MOST_ASTRAY]
+        # One that is a node already shares its place with a row of another region.
+        astray = astray[KDTree(mesh.nodes).query(points[astray])[0] > 0]
         if not len(astray):
             break
-        xs, ys = np.union1d(xs, astray[:, 0]), np.union1d(ys, astray[:, 1])
-    return _without_slivers(merge(cells, owner, count), points)
+        astray = astray[np.unique(points[astray], axis=0, return_index=True)[1]]
+        mesh = mesh.with_nodes(points[astray], scores, labels[astray])
+    return _without_slivers(regions, points)
+
+
+def unsure_parts(
+    area: shapely.Geometry, scores: Scores, points: np.ndarray, labels: np.ndarray, level: float
+) -> np.ndarray:
+    """The parts of ``area`` where no region's probability reaches ``level``."""
+    mesh = Mesh.over(area, scores, points, labels)
+    log_prob = mesh.scores.clip(-30, -1e-13)
+    margin = log_prob - np.log(-np.expm1(log_prob)) - np.log(level / (1 - level))
+    lines = [
+        line
+        for each in margin
+        for line in mesh.lines(np.stack([0 * each, each]), (each > 0).astype(int), margin=1e-9)
+    ]
+    cells = faces(area, lines)
+    unsure = cells[mesh.interpolate(margin, inner_points(cells)).max(axis=0) < 0]
+    return (
+        shapely.get_parts(merge(unsure, np.zeros(len(unsure), dtype=int), 1))
+        if len(unsure)
+        else unsure
+    )
 
 
 def dissolve(polygons: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:

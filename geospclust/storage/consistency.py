@@ -6,6 +6,8 @@ import numpy as np
 
 from geospclust.inputs.encoding import Categorical, Numeric
 from geospclust.inputs.response import Response
+from geospclust.model.families import FAMILIES, Tweedie
+from geospclust.model.fields import Field
 from geospclust.model.network import Network
 from geospclust.pipeline.result import Predictor, Result
 from geospclust.spatial.projection import GLOBE, Projection, transformer
@@ -18,6 +20,9 @@ def response(found: Response, sizes: Sizes) -> None:
     pairs = (found.classes, found.labels, found.offset_range)
     require(all(len(pair) in (0, 2) for pair in pairs), "has a pair that is not two values")
     require(all(np.isscalar(label) for label in found.labels), "has compound classes")
+    has_power = isinstance(FAMILIES[found.family], Tweedie)
+    require(len(found.parameters) == 4 * has_power, "has parameters for another family")
+    require(not has_power or 1 < found.parameters[0] <= 2, "has an impossible power")
 
 
 def numeric(coding: Numeric, sizes: Sizes) -> None:
@@ -38,18 +43,28 @@ def projection(found: Projection, sizes: Sizes) -> None:
         transformer(found.source, found.working)
 
 
+def field(found: Field, sizes: Sizes) -> None:
+    covariate, degree, partner = found.terms
+    known = (covariate >= 0) & (covariate < sizes["columns"]) & (partner < sizes["columns"])
+    require((known & (degree >= 1) & (degree <= 3)).all(), "has slopes for other covariates")
+
+
 def network(found: Network, sizes: Sizes) -> None:
     require(min(sizes["regions"], sizes["members"]) > 0, "has no gate")
     require(sizes["units"] == len(found.hidden.layout()[0]), "has weights for other units")
     columns = 0 if found.field is None else len(found.field.group)
     require(sizes["field columns"] == columns, "has weights for another field")
     require(sizes.get("kriged rows", 2) > 1, "has no rows to krige from")
+    require(sizes.get("voters", 1), "has no places to vote")
 
 
 def predictor(found: Predictor, sizes: Sizes) -> None:
     width = sum(coding.width for coding in found.encoder.codings)
     require(sizes["columns"] == max(width, 1), "has weights for other covariates")
-    require(len(found.sampled_places) and sizes.get("polygons", 1), "has no places")
+    require(
+        len(found.sampled_places) and sizes.get("polygons", 1) and sizes.get("known units", 1),
+        "has no places",
+    )
 
 
 def result(found: Result, sizes: Sizes) -> None:
@@ -65,5 +80,8 @@ def result(found: Result, sizes: Sizes) -> None:
     for values, coding in zip(rows.raw.T, found.predictor.encoder.codings, strict=True):
         levels = len(coding.levels) if isinstance(coding, Categorical) else np.inf
         require(not (values >= levels).any(), "has categories with no name")
+    require(rows.weight is None or (rows.weight[used] > 0).all(), "has rows of no weight")
+    require(rows.groups is None or (rows.groups.index[located] >= 0).all(), "has rows in no unit")
+    require((rows.groups is None) == (found.predictor.units is None), "has half of its units")
     table = found.selection
     require(table["chosen"].dtype == bool and table["chosen"].sum() == 1, "chose no candidate")

@@ -70,8 +70,11 @@ _KEYS_OF_1: dict[str, dict[str, str]] = {
 }
 # Keys that version 1 lacked, with the values that keep its answers.
 _ADDED_IN_2: dict[str, dict[str, Any]] = {
-    "Result": {"graph_was_given": None},
-    "Response": {"class_values": [], "offset_range": []},
+    "Result": {"graph_was_given": None, "further_region_in_doubt": None, "region_sizes": None},
+    "Predictor": {"units": None},
+    "Rows": {"weights": None, "groups": None},
+    "Gate": {"votes": None},
+    "Response": {"class_values": [], "offset_range": [], "family_parameters": []},
     "Numeric": {"spikes": [], "extremes": []},
     "Projection": {"gaps": {"axes": []}},
 }
@@ -110,6 +113,11 @@ def _from_1(model: Any, archive: Archive) -> Any:
     used = Array(np.bool_, (None,)).read(model["rows"]["used"], archive)
     sites = Array(np.int64, (None,)).write(np.arange(used.sum()), archive)
     model["moran_graph"] = {"edges": model.pop("neighbours"), "row_sites": sites}
+    model["settings"] |= {"varying": "all", "max_region_size": None}
+    field = model["predictor"]["network"]["field"]
+    if field is not None:
+        for key, shape in (("slope_terms", (3, 0)), ("slope_sizes", (0,))):
+            field[key] = Array(np.int64, shape).write(np.zeros(shape, np.int64), archive)
     return model
 
 

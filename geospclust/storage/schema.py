@@ -14,6 +14,7 @@ from functools import partial
 import numpy as np
 
 from geospclust.inputs.encoding import Categorical, Encoder, Numeric
+from geospclust.inputs.groups import Groups
 from geospclust.inputs.response import Response
 from geospclust.inputs.training import Rows
 from geospclust.model.families import FAMILIES
@@ -23,7 +24,8 @@ from geospclust.model.hidden import HINGES, SHAPES, Hidden
 from geospclust.model.kriging import Kriging
 from geospclust.model.network import Network
 from geospclust.model.posterior import Posterior
-from geospclust.pipeline.result import Predictor, Result
+from geospclust.model.votes import Votes
+from geospclust.pipeline.result import Predictor, Result, UnitTable
 from geospclust.solvers.settings import EM, Annealed
 from geospclust.spatial.gaps import Gaps
 from geospclust.spatial.graphs import DistanceBand, SiteGraph
@@ -69,6 +71,7 @@ RESPONSE = Record(
     scale=("scale", POSITIVE),
     class_values=("labels", Each(Plain())),
     offset_range=("offset_range", Each(NUMBER)),
+    family_parameters=("parameters", Each(POSITIVE)),
 )
 NUMERIC = Record(
     Numeric,
@@ -118,6 +121,13 @@ MAP_PLANE = Record(
     largest_y=("pole", POSITIVE_OR_INFINITE),
     circles_globe=("encircles", FLAG),
 )
+VOTES = Record(
+    Votes,
+    places=("places", tensor(("voters", "axes"))),
+    scores=("scores", Array(np.float32, ("regions", "voters"), tensor=True)),
+    network_weight=("network_weight", NOT_NEGATIVE),
+    softness=("softness", POSITIVE),
+)
 GATE = Record(
     Gate,
     hidden_weights=("inner", Array(np.float32, ("members", "gate units", "axes+2"), tensor=True)),
@@ -126,6 +136,7 @@ GATE = Record(
         Array(np.float32, ("members", "regions", "gate units+1"), tensor=True),
     ),
     activation=("activation", Value(str, ("tanh", "relu").__contains__)),
+    votes=("votes", Nullable(VOTES)),
 )
 HIDDEN_LAYER = Record(
     Hidden,
@@ -146,8 +157,11 @@ POSTERIOR = Record(
 )
 FIELD = Record(
     Field,
+    consistency.field,
     knots=("knots", tensor(("knots", "axes"))),
     eigenvectors=("mixing", tensor(("knots", "knots"))),
+    slope_terms=("terms", Array(np.int64, (3, "slopes"), tensor=True, least=-1)),
+    slope_sizes=("sizes", positions(("slopes",), tensor=True, below="knots")),
 )
 KRIGING = Record(
     Kriging,
@@ -177,6 +191,21 @@ LABELLED_POLYGONS = Record(
     polygons=("pieces", Polygons("polygons")),
     apply_everywhere=("binding", FLAG),
 )
+UNIT_TABLE = Record(
+    UnitTable,
+    column=("column", Nullable(TEXT)),
+    names=("names", Each(TEXT, "known units")),
+    regions=("labels", positions(("known units",), below="regions")),
+    places=("xy", numbers(("known units", 2))),
+)
+GROUPS = Record(
+    Groups,
+    role=("role", Value(str, ("units", "zones").__contains__)),
+    column=("column", Nullable(TEXT)),
+    names=("names", Each(TEXT, "groups")),
+    of_rows=("index", Array(np.int64, ("rows",), least=-1, below="groups")),
+    polygons=("polygons", Nullable(Polygons("groups"))),
+)
 PREDICTOR = Record(
     Predictor,
     consistency.predictor,
@@ -187,6 +216,7 @@ PREDICTOR = Record(
     network=("network", NETWORK),
     labelled_polygons=("labelled_polygons", Nullable(LABELLED_POLYGONS)),
     sampled_places=("sampled_places", numbers((None, "axes"))),
+    units=("units", Nullable(UNIT_TABLE)),
 )
 ROWS = Record(
     Rows,
@@ -195,6 +225,8 @@ ROWS = Record(
     response=("observed", numbers(("rows",), gaps=True)),
     offset=("offset", numbers(("rows",), gaps=True)),
     geometry=("geometry", Geometry("rows")),
+    weights=("weight", Nullable(numbers(("rows",), least=0, gaps=True))),
+    groups=("groups", Nullable(GROUPS)),
 )
 MORAN_GRAPH = Record(
     SiteGraph,
@@ -221,6 +253,8 @@ MODEL = Record(
     moran_graph=("moran_graph", MORAN_GRAPH),
     graph_was_given=("graph_given", Nullable(FLAG)),
     selection=("selection", Table(("n_regions", "score", "chosen"))),
+    further_region_in_doubt=("in_doubt", Nullable(FLAG)),
+    region_sizes=("region_sizes", Nullable(numbers(("regions",), least=0))),
     settings=("settings", Mapping(SETTING)),
     seed=("seed", COUNT),
     versions=("versions", Mapping(TEXT)),

@@ -30,28 +30,31 @@ def network(
     rng: np.random.Generator,
 ) -> Tensor:
     """Two averaged networks on ``columns``, with their weight decay tuned; their eta at ``new``."""
-    family, y, offset = problem.family, problem.y.float(), problem.offset.float()
-    base = family.intercept(y, offset)
-    noise = y.new_tensor(family.plain_noise)
+    likelihood, offset = problem.likelihood.single(), problem.offset.float()
+    base, noise = likelihood.intercept(offset), offset.new_tensor(problem.family.plain_noise)
+    scale = problem.family.deviance_scale
 
     def batch(values: Tensor, count: int) -> Tensor:
         return _with_ones(values).T.float().expand(count, -1, -1).contiguous()
 
     def train(rows: Tensor, decay: Tensor, steps: int) -> Tensor:
         inputs, known = batch(columns[rows], len(decay)), base + offset[rows]
+        seen = likelihood.take(rows)
 
         def misfit(found: Tensor) -> tuple[Tensor, Tensor]:
             eta = found + known
-            return family.deviance(y[rows], eta).sum(1) / 2, -family.slope(y[rows], eta, noise)[0]
+            return seen.deviance(eta).sum(1) / (2 * scale), -seen.slope(eta, noise)[0]
 
         start = dense.random_networks(inputs, width, rng)
         start[:, width * inputs.shape[1] :] *= 0.1
         return minimise(dense.objective(inputs, misfit, decay[:, None]), start, steps, 0.02)
 
-    decay = y.new_tensor(_DECAYS)
+    decay = offset.new_tensor(_DECAYS)
     if held.any() and not held.all():
         found = dense.output(train(~held, decay, 300), batch(columns[held], len(decay)))
-        decay = decay[family.deviance(y[held], found + base + offset[held]).sum(1).argmin(), None]
+        decay = decay[
+            likelihood.take(held).deviance(found + base + offset[held]).sum(1).argmin(), None
+        ]
     flat = train(torch.ones_like(held), decay[-1:].repeat(2), 600)
     return (dense.output(flat, batch(new, 2)).mean(0) + base).double()
 
@@ -105,10 +108,10 @@ def _local_fits(problem: Problem, x: Tensor, s: Tensor, count: int, ridges: Tens
             torch.as_tensor(a, device=x.device) for a in tree.query(some_s.cpu().numpy(), count)
         )
         kernel = (-3 * (distance / distance[:, -1:].clamp_min(1e-9)).square()).exp()
-        near, y, known = columns[index], problem.y[index], base + problem.offset[index]
+        near, known = columns[index], base + problem.offset[index]
         eta = known[None]
         for _ in range(3 * family.passes - 2):
-            score, information = family.slope(y, eta, noise)
+            score, information = problem.likelihood.take(index).slope(eta, noise)
             weighted = near.mT * (kernel * information)[..., None, :]
             working = (eta - known + score / information)[..., None]
             slopes = torch.linalg.solve(weighted @ near + shrink, weighted @ working)

@@ -14,7 +14,9 @@ import torch
 from scipy import sparse, stats
 
 from geospclust.errors import collected_warnings
+from geospclust.inputs import limits
 from geospclust.inputs.encoding import Encoder
+from geospclust.inputs.training import Given
 from geospclust.model.likelihood import Likelihood
 from geospclust.model.penalties import Penalties
 from geospclust.model.problem import Problem
@@ -26,13 +28,13 @@ from geospclust.validation.blocks import deal
 from geospclust.validation.evaluation import score
 from geospclust.validation.study import Study
 
-MODEL, ONE_REGION = "this model", "one region"
+MODEL, ONE_REGION, LEARNED = "this model", "one region", "learned zones"
 RIVALS = ("global network", "GWR", "k-means + networks")
 
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """Held-out results of five methods.
+    """Held-out results of the model and its rivals.
 
     Attributes
     ----------
@@ -75,8 +77,9 @@ class Rivals:
         self.centre, self.scale = self.family.standardisation((rows.observed - rows.offset)[train])
         y = torch.tensor((rows.observed[train] - self.centre) / self.scale)
         offset, self.offset = (torch.tensor(rows.offset[r] / self.scale) for r in (train, test))
+        weight = None if rows.weight is None else torch.tensor(rows.weight[train])
         none = Penalties(sparse.csr_array((len(y), len(y))), 0, 0)
-        self.problem = Problem(x, s, offset, Likelihood(self.family, y), none)
+        self.problem = Problem(x, s, offset, Likelihood.of(self.family, y, weight), none)
         # Tuning rows are held out in the way that the test rows were.
         fold = deal(s.numpy(), 5, None, study.seed) if blocked else self.rng.permutation(len(y)) % 5
         self.held = torch.as_tensor(fold == 0)
@@ -102,9 +105,25 @@ def _fold(
     study: Study, train: np.ndarray, test: np.ndarray, blocked: bool
 ) -> dict[str, np.ndarray]:
     model, new = study.refit(train), study.arguments(test)
-    one = model if model.n_regions_ == 1 else study.refit(train, n_regions=1)
+    one = (
+        model
+        if model.n_regions_ == 1
+        else study.refit(
+            train,
+            grouped=False,
+            n_regions=1,
+            selection="auto",
+            min_region_size=None,
+            max_region_size=None,
+        )
+    )
     with collected_warnings():
         ours = {MODEL: model.predict(**new), ONE_REGION: one.predict(**new)}
+        if study.rows.groups is not None and study.rows.groups.role == "zones":
+            count = min(model.n_regions_, limits.MOST_REGIONS, len(train) // limits.ROWS_PER_REGION)
+            ours[LEARNED] = study.refit(
+                train, grouped=False, n_regions=count, selection="auto"
+            ).predict(**new)
     rivals = Rivals(study, train, test, blocked)
     return ours | {method: rivals.predict(method, model.n_regions_) for method in RIVALS}
 
@@ -120,7 +139,16 @@ def _verdict(table: pd.DataFrame, folds: int) -> str:
         text = "Regions do not help here: one region predicts held-out rows better."
     else:
         text = "There is no clear sign that regions help here: one region predicts about as well."
-    rivals = table[better].drop(index=ONE_REGION, errors="ignore")
+    if LEARNED in table.index:
+        how = (
+            "better than"
+            if better[LEARNED]
+            else "worse than"
+            if worse[LEARNED]
+            else "about as well as"
+        )
+        text += f" As many learned zones predict {how} yours."
+    rivals = table[better].drop(index=[ONE_REGION, LEARNED], errors="ignore")
     if len(rivals):
         text += (
             f" The best predictor is {rivals['excess_loss'].idxmin()}, so location may act "
@@ -136,6 +164,10 @@ def compare(
     *,
     geometry: Any = None,
     offset: Any = None,
+    sample_weight: Any = None,
+    units: Any = None,
+    zones: Any = None,
+    size: Any = None,
     cv: Any = 5,
     log_target: bool = False,
     random_state: Any = 0,
@@ -147,7 +179,9 @@ def compare(
     All get the same folds and covariates. The last three tune themselves within each
     training set. Arguments are as for ``evaluate``.
     """
-    study = Study.of(model, X, y, geometry, offset, random_state)
+    study = Study.of(
+        model, Given(X, y, geometry, None, offset, sample_weight, units, zones, size), random_state
+    )
     splits = study.splits(cv)
     blocked = not type(cv).__module__.startswith("sklearn")
     with progress_bar(verbose) as progress:
@@ -159,7 +193,7 @@ def compare(
         predicted = [fold[method] for fold in found]
         metrics, folds[method] = score(study, splits, predicted, log_target)
         losses[method] = [
-            study.family.mean_deviance(study.rows.observed[test], mean)
+            study.family.mean_deviance(study.rows.observed[test], mean, study.weight(test))
             for (_, test), mean in zip(splits, predicted, strict=True)
         ]
         excess = pd.Series(losses[method]) - pd.Series(losses[MODEL])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import geopandas as gpd
@@ -12,6 +13,8 @@ import pandas as pd
 from geospclust.diagnostics.metrics import errors
 from geospclust.diagnostics.moran import moran
 from geospclust.errors import collected_warnings
+from geospclust.inputs.training import Given
+from geospclust.pipeline.result import precision
 from geospclust.runtime import progress_bar, run_jobs
 from geospclust.spatial.graphs import nearest_sites
 from geospclust.validation.study import Split, Study
@@ -37,6 +40,27 @@ class Evaluation:
     metrics: pd.DataFrame
     folds: pd.DataFrame
     predictions: gpd.GeoDataFrame
+    _study: Study
+    _log_target: bool
+
+    @cached_property
+    def by_region(self) -> pd.DataFrame:
+        """The held-out measures within each region of one further fit, to all the rows."""
+        study, predicted = self._study, self.predictions["predicted"].to_numpy()
+        used, table = np.flatnonzero(study.rows.used), {}
+        labels = study.refit(used).labels_
+        for k in np.unique(labels).tolist():
+            rows = used[(labels == k) & np.isfinite(predicted[used])]
+            if len(rows):
+                found = errors(
+                    study.rows.observed[rows],
+                    predicted[rows],
+                    study.family,
+                    study.weight(rows),
+                    self._log_target,
+                )
+                table[k] = {"n_obs": len(rows)} | found
+        return pd.DataFrame.from_dict(table, orient="index").rename_axis("region")
 
     def __repr__(self) -> str:
         table = self.metrics.to_string(float_format="{:,.4f}".format)
@@ -47,12 +71,15 @@ def score(
     study: Study, splits: list[Split], predicted: list[np.ndarray], log_target: bool
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The table of measures, and the same for each fold."""
+    scaled = precision(study.family, study.rows)
 
     def measures(rows: np.ndarray, mean: np.ndarray) -> dict[str, float]:
         observed = study.rows.observed[rows]
-        residual = study.family.pearson(observed, mean)
+        residual = study.family.pearson(observed, mean) * np.sqrt(scaled[rows])
         found = moran(residual, nearest_sites(study.points[rows])).I if len(rows) > 9 else np.nan
-        return errors(observed, mean, study.family, log_target) | {"moran_i": found}
+        return errors(observed, mean, study.family, study.weight(rows), log_target) | {
+            "moran_i": found
+        }
 
     tests = [test for _, test in splits]
     folds = pd.DataFrame([measures(*pair) for pair in zip(tests, predicted, strict=True)])
@@ -76,6 +103,10 @@ def evaluate(
     *,
     geometry: Any = None,
     offset: Any = None,
+    sample_weight: Any = None,
+    units: Any = None,
+    zones: Any = None,
+    size: Any = None,
     cv: Any = 5,
     log_target: bool = False,
     random_state: Any = 0,
@@ -88,18 +119,21 @@ def evaluate(
     ----------
     model : SpatialClusterRegressor
         Its settings are used; it is not changed.
-    X, y, geometry, offset
+    X, y, geometry, offset, sample_weight, units, zones, size
         As for ``fit``.
     cv : int, splitter or array
         A number of spatial block folds, a scikit-learn splitter, or each row's fold.
     log_target : bool
-        Say that ``y`` is a natural log, to get MAE and MAPE on the original scale.
+        Say that ``y`` is a natural log, to get MAE and MAPE on the original scale, and the
+        assessors' COD, PRD and PRB.
     random_state : int
         Seeds the blocks, and the model if it has no seed.
     n_jobs : int, optional
         Folds fitted at once, through joblib.
     """
-    study = Study.of(model, X, y, geometry, offset, random_state)
+    study = Study.of(
+        model, Given(X, y, geometry, None, offset, sample_weight, units, zones, size), random_state
+    )
     splits = study.splits(cv)
     with progress_bar(verbose) as progress:
         found = run_jobs(_fold, [(study, *s) for s in splits], n_jobs, progress, "fitting folds")
@@ -116,4 +150,6 @@ def evaluate(
         "predicted": predicted,
         "residual": observed - predicted,
     }
-    return Evaluation(metrics, folds, study.on_rows(columns | {"lower": lower, "upper": upper}))
+    return Evaluation(
+        metrics, folds, study.on_rows(columns | {"lower": lower, "upper": upper}), study, log_target
+    )

@@ -11,6 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from sklearn.metrics import adjusted_rand_score
 
 from geospclust.errors import InputError, collected_warnings
+from geospclust.inputs.training import Given
 from geospclust.runtime import progress_bar, run_jobs
 from geospclust.validation.study import Study
 
@@ -54,7 +55,10 @@ def _labels(
     study: Study, rows: np.ndarray, located: np.ndarray, changes: dict[str, Any]
 ) -> np.ndarray:
     with collected_warnings():
-        return study.refit(rows, **changes).predict_region(study.places(located))
+        new = study.arguments(located)
+        return study.refit(rows, **changes).predict_region(
+            gpd.GeoDataFrame(new["X"], geometry=new["geometry"])
+        )
 
 
 def stability(
@@ -64,6 +68,10 @@ def stability(
     *,
     geometry: Any = None,
     offset: Any = None,
+    sample_weight: Any = None,
+    units: Any = None,
+    zones: Any = None,
+    size: Any = None,
     n_refits: int = 10,
     fraction: float = 0.85,
     random_state: Any = 0,
@@ -77,7 +85,9 @@ def stability(
     """
     if not (0 < fraction <= 1 and n_refits >= 1):
         raise InputError("fraction must lie between 0 and 1, and n_refits be at least 1.")
-    study = Study.of(model, X, y, geometry, offset, random_state)
+    study = Study.of(
+        model, Given(X, y, geometry, None, offset, sample_weight, units, zones, size), random_state
+    )
     used, located = np.flatnonzero(study.rows.used), np.flatnonzero(np.isfinite(study.points[:, 0]))
     rng = np.random.default_rng(study.seed)
     with progress_bar(verbose) as progress:
@@ -89,9 +99,10 @@ def stability(
             changes = {
                 "n_regions": int(reference.max()) + 1,
                 "random_state": int(rng.integers(2**31)),
+                "selection": "auto",
             }
-            if (study.model.min_region_size or 0) >= 1:
-                changes["min_region_size"] = max(int(study.model.min_region_size * fraction), 1)
+            if zones is not None:
+                del changes["n_regions"]
             jobs.append((study, rows, located, changes))
         refits = run_jobs(_labels, jobs, n_jobs, progress, "refitting subsamples")
     region, kept = np.full(len(study.points), -1), np.full(len(study.points), np.nan)

@@ -13,15 +13,18 @@ from sklearn.base import clone
 
 from geospclust.errors import InputError, collected_warnings, suggest, warn
 from geospclust.inputs import frames
+from geospclust.inputs.amounts import is_area
 from geospclust.inputs.no_data import DECLARED
-from geospclust.inputs.offsets import read_offset
-from geospclust.inputs.training import Rows, prepare
+from geospclust.inputs.training import Given, Rows, prepare
 from geospclust.model.families import FAMILIES, Family
+from geospclust.pipeline.fitting import with_scale
+from geospclust.pipeline.result import family_of
 from geospclust.runtime import resolve_seed
 from geospclust.spatial.plausibility import check_places
 from geospclust.spatial.projection import Projection
 from geospclust.validation.blocks import SpatialBlockKFold
 
+_GROUP = "geospclust group"  # the column in which a refit is given its units or zones
 Split = tuple[np.ndarray, np.ndarray]
 
 
@@ -33,6 +36,8 @@ class Study:
     ----------
     points : ndarray
         Standardised places, NaN where there is none. They serve for scoring, never for fitting.
+    family : Family
+        With the parameters of all the rows, so that every fold's deviance is on one scale.
     """
 
     model: Any
@@ -40,9 +45,11 @@ class Study:
     rows: Rows
     points: np.ndarray
     seed: int
+    family: Family
+    size: np.ndarray | str | None
 
     @classmethod
-    def of(cls, model: Any, X: Any, y: Any, geometry: Any, offset: Any, random_state: Any) -> Study:
+    def of(cls, model: Any, given: Given, random_state: Any) -> Study:
         if not hasattr(model, "spatial_effect"):
             raise InputError(
                 f"The first argument must be a SpatialClusterRegressor, not {type(model).__name__}."
@@ -51,9 +58,12 @@ class Study:
             raise InputError(
                 f"family={model.family!r} is not known. {suggest(model.family, FAMILIES)}"
             )
-        rows, locations, _, _ = prepare(X, y, geometry, None, offset, model.family, model.missing)
-        table = frames.column(y, frames.split(X, geometry)[0], "y")[1]
-        table = read_offset(offset, table)[1].reset_index(drop=True)
+        prepared = prepare(given, model.family, model.missing)
+        rows, locations, table = (
+            prepared.rows,
+            prepared.locations,
+            prepared.table.reset_index(drop=True),
+        )
         projection = Projection.learn(locations.xy, locations.crs)
         check_places(locations.xy, projection, rows.geometry.index[locations.located])
         located = projection.standard(locations.xy)
@@ -67,11 +77,14 @@ class Study:
             rows,
             points,
             seed,
+            family_of(
+                with_scale(prepared.response, rows, prepared.encoder, np.flatnonzero(rows.used))
+            ),
+            given.size if given.size is None or is_area(given.size) else prepared.size,
         )
 
-    @property
-    def family(self) -> Family:
-        return FAMILIES[self.model.family]
+    def weight(self, rows: np.ndarray) -> np.ndarray | None:
+        return None if self.rows.weight is None else self.rows.weight[rows]
 
     def places(self, rows: np.ndarray) -> gpd.GeoSeries:
         return self.rows.geometry.iloc[rows].set_axis(rows)
@@ -84,20 +97,54 @@ class Study:
 
     def arguments(self, rows: np.ndarray) -> dict[str, Any]:
         """These rows, as ``fit`` and ``predict`` take them."""
+        table, groups = self.table.iloc[rows], self.rows.groups
+        if groups is not None and groups.polygons is None:
+            table = table.assign(
+                **{_GROUP: np.array([*groups.names, None], dtype=object)[groups.index[rows]]}
+            )
         return {
-            "X": self.table.iloc[rows],
+            "X": table,
             "geometry": self.places(rows),
             "offset": self._checked(self.rows.offset, rows),
         }
 
-    def refit(self, rows: np.ndarray, **changes: Any) -> Any:
+    def refit(self, rows: np.ndarray, grouped: bool = True, **changes: Any) -> Any:
         """A fresh copy of the model, fitted to these rows alone. Its warnings are dropped.
 
-        Those about the data were raised once, for all rows, when the study was made.
+        Those about the data were raised once, for all rows, when the study was made. Unless
+        ``grouped``, it is not told of the units or zones.
         """
+        given, groups = self.arguments(rows), self.rows.groups
+        if groups is not None and grouped:
+            shapes = groups.polygons
+            given[groups.role] = (
+                _GROUP
+                if shapes is None
+                else gpd.GeoSeries(shapes, groups.names, crs=self.rows.geometry.crs)
+            )
+        else:
+            given["X"] = given["X"].drop(columns=_GROUP, errors="ignore")
+        if self.rows.weight is not None:
+            given["sample_weight"] = self._checked(self.rows.weight, rows)
+        given["size"] = (
+            self._checked(self.size, rows) if isinstance(self.size, np.ndarray) else self.size
+        )
+        changes = self._limits(rows) | changes
         with collected_warnings():
             model = clone(self.model).set_params(**changes)
-            return model.fit(y=self._checked(self.rows.observed, rows), **self.arguments(rows))
+            return model.fit(y=self._checked(self.rows.observed, rows), **given)
+
+    def _limits(self, rows: np.ndarray) -> dict[str, Any]:
+        """The size limits, scaled to the part of the whole that these rows are."""
+        if self.rows.groups is not None and self.rows.groups.role == "zones":
+            return {"n_regions": "auto", "min_region_size": None, "max_region_size": None}
+        located, scaled = np.isfinite(self.points[:, 0]), {}
+        if not isinstance(self.size, str):
+            total = located.sum() if self.size is None else self.size[located].sum()
+            for name in ("min_region_size", "max_region_size"):
+                if 1 <= (getattr(self.model, name) or 0) < total:
+                    scaled[name] = getattr(self.model, name) / total
+        return scaled
 
     def splits(self, cv: Any) -> list[Split]:
         """The usable training and test rows of each fold."""

@@ -22,6 +22,8 @@ ROW_FORMATS = (*GIS_FORMATS, ".csv", ".tsv", ".xlsx")
 _MARKS = {
     "regions": {"region", "n_obs"},
     "observations": {"region", "fitted"},
+    "borders": {"region_a", "jump"},
+    "effects": {"region", "prob"},
     "predictions": {"region", "predicted"},
     "held_out": {"predicted"},
 }
@@ -128,9 +130,11 @@ def write_regions(regions: gpd.GeoDataFrame, path: Path) -> None:
     _write(regions, path, format_of(path, GIS_FORMATS), "regions")
 
 
-def write_results(regions: gpd.GeoDataFrame, observations: gpd.GeoDataFrame, path: Path) -> None:
-    """Write the layers ``regions`` and ``observations`` into a GeoPackage."""
-    layers = {"regions": as_multipolygons(regions), "observations": observations}
+def write_results(
+    regions: gpd.GeoDataFrame, others: dict[str, gpd.GeoDataFrame], path: Path
+) -> None:
+    """Write the layer ``regions`` and the others into a GeoPackage."""
+    layers = {"regions": as_multipolygons(regions)} | others
     with replacing(path) as scratch:
         _write_geopackage(layers, scratch)
 

@@ -15,7 +15,6 @@ from matplotlib.patches import Patch
 from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
 
-from geospclust.diagnostics import effects
 from geospclust.diagnostics.findings import Findings
 from geospclust.diagnostics.moran import row_standardised
 from geospclust.errors import InputError, suggest
@@ -128,6 +127,27 @@ def _residuals(findings: Findings, ax: Axes) -> None:
     )
 
 
+def _effect(findings: Findings, ax: Axes, feature: str) -> None:
+    predictor, table = findings.result.predictor, findings.own_local_effects
+    names = [name for name in predictor.encoder.names if name in table]
+    if str(feature) not in names:
+        raise InputError(
+            f"{feature!r} is not a numeric covariate of this model. {suggest(feature, names)}"
+        )
+    values = table[str(feature)].to_numpy()
+    low, high = np.nanquantile(values, [0.02, 0.98]) + 1e-3 * np.nanmax(np.abs(values)) * np.array(
+        [-1, 1]
+    )
+    scale = {"cmap": colours.EFFECTS, "norm": Normalize(low, high)}
+    if low < 0 < high:
+        scale = {
+            "cmap": colours.SIGNED_EFFECTS,
+            "norm": Normalize(-max(-low, high), max(-low, high)),
+        }
+    label = f"Change in {predictor.family.effect_scale.format(predictor.response.name)} per unit"
+    _rows(findings, ax, values, f"Effect of {_literal(feature)}", _literal(label), **scale)
+
+
 def _moran(findings: Findings, ax: Axes) -> None:
     result, slope = findings.result, findings.moran.I
     residual, labels = (
@@ -182,6 +202,7 @@ def _selection(findings: Findings, ax: Axes) -> None:
     )
     label = {
         "auto": "Score (higher is better)",
+        "zoning": "Share of the location's effect captured",
         "cv": "Held-out loss (lower is better)",
         "bic": "BIC (lower is better)",
     }
@@ -241,7 +262,7 @@ def _sensitivities(findings: Findings, ax: Axes) -> None:
 
 
 def _curves(findings: Findings, ax: Axes, feature: str) -> None:
-    table = effects.response_curves(findings.result, feature)
+    table = findings.response_curves(feature)
     levels = pd.Index(table["value"].unique()) if table["value"].dtype.kind not in "fM" else None
     for k, part in table.groupby("region"):
         style: dict[str, Any] = {"color": colours.region_colour(k), "label": f"Region {k}"}
@@ -284,15 +305,17 @@ _KINDS: dict[str, Callable[..., None]] = {
     "history": _history,
     "sensitivities": _sensitivities,
     "curves": _curves,
+    "effect": _effect,
 }
 
 
 def plot(findings: Findings, kind: str, feature: str | None, ax: Axes | None) -> Axes:
     if kind not in _KINDS:
         raise InputError(f"There is no plot {kind!r}. {suggest(kind, _KINDS)}")
-    if (kind == "curves") != (feature is not None):
+    if (kind in ("curves", "effect")) != (feature is not None):
         raise InputError(
-            "feature= goes with kind='curves', which needs it: plot('curves', feature='area')."
+            "feature= goes with kind='curves' or 'effect', which need it: plot('curves', "
+            "feature='area')."
         )
     if ax is None:
         import matplotlib.pyplot as plt

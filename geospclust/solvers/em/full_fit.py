@@ -14,59 +14,94 @@ from torch import Tensor
 from geospclust.model.fields import Field
 from geospclust.model.problem import Problem
 from geospclust.runtime import Progress
-from geospclust.solvers.em.reassignment import reassigned
-from geospclust.solvers.em.search import SEARCH_ROWS, Search
+from geospclust.solvers.em.search import search_rng
 from geospclust.solvers.settings import EM
 from geospclust.solvers.steps.dense_units import dense_units
-from geospclust.solvers.steps.experts import Design, fit_experts
+from geospclust.solvers.steps.design import Design
+from geospclust.solvers.steps.experts import Estimate, fit_experts
+from geospclust.solvers.steps.scoring import Surroundings
+from geospclust.solvers.steps.smooth_terms import with_useful_field, without_idle_terms
 from geospclust.solvers.steps.solution import (
     SHAPING_ROWS,
     Solution,
     alternate,
+    gate_log_prob,
     grow_experts,
     new_gate,
     on_all_rows,
 )
+from geospclust.solvers.steps.voting import carried
 
-_KNOTS = 300  # enough to keep the field out of the borders; the final refit has more
+_VOTING_ROWS = 150_000  # with more, a gate keeps the votes of the sample
+
+
+def shaped_experts(
+    sample: Problem, member: Tensor, field: Field | None, rng: np.random.Generator
+) -> tuple[Design, Estimate]:
+    """Experts with the curves and products that they need, and the field if it is of use."""
+    design, estimate = grow_experts(sample, member, member.argmax(0))
+    if field is None:
+        return design, estimate
+    return with_useful_field(design, estimate, member, field, rng)
+
+
+def with_dense_units(
+    design: Design, estimate: Estimate, member: Tensor, settings: EM, rng: np.random.Generator
+) -> tuple[Design, Estimate]:
+    """The experts with dense units too, if any region gains by them."""
+    units = dense_units(design, estimate, member, settings.expert_width, rng)
+    if not len(units):
+        return design, estimate
+    design = Design(design.problem, replace(design.hidden, dense=units), design.field)
+    return design, fit_experts(design, member, estimate.regrouped(design, member, len(member)), 2)
+
+
+def _on_all_rows(
+    problem: Problem, solution: Solution, rounds: int, rng: np.random.Generator, progress: Progress
+) -> Solution:
+    design, estimate = on_all_rows(problem, solution.design, solution.estimate)
+    problem, gate = design.problem, solution.gate
+    log_prob = gate_log_prob(gate, problem, estimate.log_density(problem))
+    solution = replace(solution, design=design, estimate=estimate, log_prob=log_prob)
+    progress("refining on all rows", 0.6)
+    if gate.votes is None:
+        return alternate(solution, rounds, rng)
+    if len(problem) <= _VOTING_ROWS:
+        return alternate(solution, 1, rng, Surroundings(problem))
+    return solution
 
 
 def finish(
     problem: Problem,
-    search: Search,
+    rows: Problem,
     member: Tensor,
+    field: Field | None,
     settings: EM,
     rng: np.random.Generator,
     progress: Progress,
 ) -> Solution:
-    """Go from a partition of the search rows to a full fit on all rows."""
+    """From a partition of some ``rows`` to a fit on all, with borders drawn beside ``field``."""
     progress("fitting regions and experts", 0)
-    gate = new_gate(search.design.problem, member, settings.gate_members, settings, rng)
-    sample = problem.sample(SHAPING_ROWS, rng)
-    if len(sample) > len(search.design.problem):
-        member = gate.log_prob(sample.s).exp()
-    field = Field.of(sample, _KNOTS, rng)
-    design, estimate = grow_experts(sample, member, member.argmax(0), field)
-    solution = Solution(design, gate, estimate)
-    if len(sample) > SEARCH_ROWS and len(member) > 1:
-        solution = reassigned(solution, rng)
+    gate, sample = new_gate(rows, member, settings.gate_members, settings, rng), rows
+    if len(rows) < min(len(problem), SHAPING_ROWS):
+        sample = problem.sample(SHAPING_ROWS, search_rng(5))
+        sample, member = (
+            replace(sample, spatial_slopes=rows.spatial_slopes),
+            carried(member, rows, sample.s),
+        )
+    design, estimate = without_idle_terms(*shaped_experts(sample, member, field, search_rng(9)))
+    around = Surroundings(sample) if len(member) > 1 and sample.unit is None else None
     early = (settings.rounds + 1) // 2
-    solution = alternate(solution, early, rng)
+    solution = alternate(Solution(design, gate, estimate, member.log()), early, rng, around)
 
     progress("refining the experts", 0.4)
-    member = solution.joint().softmax(0)
-    units = dense_units(design, solution.estimate, member, settings.expert_width, rng)
-    hidden = replace(design.hidden, dense=units)
-    if len(units):
-        design = Design(sample, hidden, design.field)
-        start = solution.estimate.restarted(design, len(member))
-        solution = replace(solution, design=design, estimate=fit_experts(design, member, start, 2))
-    solution = alternate(solution, settings.rounds - early, rng)
-
+    design, estimate = with_dense_units(
+        design, solution.estimate, solution.joint().softmax(0), settings, rng
+    )
+    solution = replace(solution, design=design, estimate=estimate)
+    solution = alternate(solution, settings.rounds - early, rng, solution.gate.votes and around)
     if len(sample) < len(problem):
-        design, estimate = on_all_rows(problem, solution.design, solution.estimate)
-        solution = replace(solution, design=design, estimate=estimate)
-        for done in range(early):
-            progress("refining on all rows", 0.6 + 0.4 * done / early)
-            solution = alternate(solution, 1, rng)
+        solution = replace(
+            _on_all_rows(problem, solution, early, rng, progress), field=design.field
+        )
     return solution

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -12,148 +13,196 @@ from geospclust.model.fields import Field
 from geospclust.model.kmeans import clusters
 from geospclust.model.problem import Problem, one_hot
 from geospclust.solvers.em.starts import distinct, find_starts
+from geospclust.solvers.em.steps_in_fields import split_at_step
 from geospclust.solvers.settings import EM
 from geospclust.solvers.steps.dense_units import dense_units
-from geospclust.solvers.steps.experts import Design, Estimate, fit_experts
+from geospclust.solvers.steps.design import Design
+from geospclust.solvers.steps.experts import Estimate, fit_experts
 from geospclust.solvers.steps.gate import complexity
-from geospclust.solvers.steps.neighbours import Averager, nearest
-from geospclust.solvers.steps.solution import (
-    Solution,
-    alternate,
-    grow_experts,
-    new_gate,
-)
+from geospclust.solvers.steps.merging import merged
+from geospclust.solvers.steps.scoring import PER_DOF, Surroundings, has_core, price
+from geospclust.solvers.steps.smooth_terms import fit_field, without_idle_terms
+from geospclust.solvers.steps.solution import Solution, alternate, grow_experts, new_gate
+from geospclust.solvers.steps.voting import carried, neighbour_log_prob
 
-SEARCH_ROWS, _WIDE_ROWS = 4000, 12_000
-_KNOTS = (120, 300)
-# The charge on each effective degree of freedom. It is what makes one sharp step cheaper
-# than the many basis functions that could imitate it.
-_PER_DOF = 0.75
-_SHARPENING = 4  # the power of the gate's probabilities in a scored prediction
-# A row's noise is that of this many neighbours, drawn this far towards the overall level.
-_NOISE_NEIGHBOURS, _NOISE_POOLING = 60, 0.1
-# The finer field is tried if the coarse one uses this share of its degrees of freedom, and is
-# kept if it adds this log-likelihood a row. It costs time, and can imitate a faint border.
-_SATURATED, _FINER_GAIN = 0.6, 0.04
+SEARCH_ROWS, WIDE_ROWS = 4000, 12_000
+_KNOTS = 120  # finer change is left to each row's neighbours, which cost far less
+# What neighbours' residuals still explain, as a log-likelihood and as a share of the regions' gain.
+_NOTHING_LEFT, _LITTLE_LEFT = 10.0, 0.03
+_ROUGH = 20.0  # that log-likelihood, when a field is there too
+_MUCH = 0.3  # of what location explains
 
 
-def penalised_likelihood(solution: Solution) -> float:
-    """Leave-one-out log-likelihood of the predicted mean, less a charge for complexity.
-
-    A border should earn credit for changing the relationship and for nothing else. So this
-    scores one prediction a row, since a mixture would also gain from skewed noise; sharpens
-    the gate, since a soft one could pass for a smooth field; and takes the noise level from
-    each row's neighbours, whatever their region.
-    """
-    problem, estimate = solution.design.problem, solution.estimate
-    prob, family = (_SHARPENING * solution.gate.log_prob(problem.s)).softmax(0), problem.family
-    eta, eta_var, noise = (
-        (prob * v).sum(0) for v in (estimate.held_out, estimate.eta_var, estimate.noise)
-    )
-    average = Averager(problem.s, _NOISE_NEIGHBOURS)
-    for _ in range(2):
-        value, weight = problem.likelihood.noise_terms(eta, eta_var, noise)
-        sums = torch.stack([value * weight, weight])
-        total, weight = average(sums) + _NOISE_POOLING * sums.mean(1, keepdim=True)
-        noise = (total / weight).clamp_min(family.least_noise)
-    fit = float(problem.likelihood.log_density(eta, eta_var, noise).sum())
-    return fit - _PER_DOF * estimate.dof - (complexity(solution.gate) if len(prob) > 1 else 0.0)
-
-
-def _with_field(
-    design: Design, pooled: Estimate, rng: np.random.Generator
-) -> tuple[Design, Estimate]:
-    """The one-region fit with a smooth field: a coarse one, unless a fine one is far better."""
-    problem, fits = design.problem, []
-    for knots in _KNOTS:
-        design = Design(problem, design.hidden, Field.of(problem, knots, rng))
-        fit = fit_experts(
-            design, torch.ones_like(pooled.eta), pooled.restarted(design, 1), rounds=2
-        )
-        fits.append((design, fit))
-        if fit.dof - pooled.dof < _SATURATED * knots:
-            break
-    gain = (fits[-1][1].log_density(problem) - fits[0][1].log_density(problem)).mean()
-    return fits[-1] if gain > _FINER_GAIN else fits[0]
+def search_rng(*key: int) -> np.random.Generator:
+    """The search takes no seed from the user, so what it finds depends on the data alone."""
+    return np.random.default_rng([0, *key])
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """A partition of the search rows, as memberships ``(K, n)``, and its score."""
+    """A partition of a design's rows, as memberships ``(K, n)``, with its experts and its score.
 
+    It is ``sharp`` if every region has a core, and ``rough`` if its field misses finer change.
+    """
+
+    design: Design
     member: Tensor
+    estimate: Estimate
     score: float
+    sharp: bool = True
+    rough: bool = False
+
+    @property
+    def sizes(self) -> Tensor:
+        return self.member.sum(1)
 
 
 @dataclass(frozen=True)
 class Search:
-    """Starting partitions of a sample of the rows, for several numbers of regions."""
+    """Starting partitions of a sample of the rows, for several numbers of regions.
+
+    Attributes
+    ----------
+    pooled : Estimate
+        The fit with one region.
+    chain_worth : dict
+        What the chains, which have no field, make of each number of regions.
+    """
 
     design: Design
     pooled: Estimate
     starts: dict[int, list[Tensor]]
+    chain_worth: dict[int, float]
 
     @classmethod
-    def run(cls, problem: Problem, wanted: list[int], rng: np.random.Generator) -> Search:
-        """With a spatial effect, partitions are judged beside a field, not in place of one."""
+    def run(cls, problem: Problem, wanted: list[int]) -> Search:
+        rng = search_rng(0)
         sample = problem.sample(SEARCH_ROWS, rng)
         everyone = torch.ones_like(sample.y)[None]
         patches = clusters(sample.s, min(10, len(sample) // 30 + 1), rng)
-        design, pooled = grow_experts(sample, everyone, patches, None)
+        design, pooled = grow_experts(sample, everyone, patches)
         several = [count for count in wanted if count > 1]
-        bases = [pooled]
-        if problem.spatial_effect:
-            design, pooled = _with_field(design, pooled, rng)
-            bases.append(pooled)
-        found = [find_starts(design, base, several, rng) for base in bases] if several else []
-        # The best of each sweep comes first: their pseudo-likelihoods are not comparable.
-        starts = {
-            count: [m for rank in zip(*(f[count] for f in found), strict=True) for m in rank]
-            for count in several
-        }
-        return cls(design, pooled, starts | {1: [everyone]})
+        starts, worth = find_starts(design, pooled, several, rng) if several else ({}, {})
+        return cls(design, pooled, starts | {1: [everyone]}, worth)
 
-    def enriched(self, member: Tensor, settings: EM, rng: np.random.Generator) -> Search:
-        """Add the dense units that this partition's experts need; ``self`` if they need none.
+    def beside_field(self, slopes: bool) -> Search:
+        """Judge partitions beside a smooth field, not in place of one."""
+        rng = search_rng(1)
+        problem = replace(self.design.problem, spatial_effect=True, spatial_slopes=slopes)
+        design, field = (
+            Design(problem, self.design.hidden, None),
+            Field.over(problem.s, _KNOTS, rng),
+        )
+        design, pooled = fit_field(design, self.pooled, self.starts[1][0], field, rng)
+        return replace(self, design=design, pooled=pooled)
+
+    def restarted(self, count: int) -> Search:
+        """Run the chains again beside the field, since a strong smooth level misleads them."""
+        found = find_starts(self.design, self.pooled, [count], search_rng(7))[0][count]
+        mixed = [start for pair in zip(self.starts[count], found, strict=True) for start in pair]
+        return replace(self, starts=self.starts | {count: mixed})
+
+    @cached_property
+    def around(self) -> Surroundings:
+        return Surroundings(self.design.problem)
+
+    def experts(self, member: Tensor) -> Estimate:
+        start = self.pooled.regrouped(self.design, torch.ones_like(member[:1]), len(member))
+        return fit_experts(self.design, member, start, rounds=2)
+
+    def enriched(
+        self, member: Tensor, estimate: Estimate, settings: EM, fitted: Design | None = None
+    ) -> Search:
+        """Add the dense units that these experts need; ``self`` if they need none.
 
         Without them, borders would be drawn to patch up a function too rich for one expert.
         """
         design, hidden = self.design, self.design.hidden
-        estimate = fit_experts(design, member, self.pooled.restarted(design, len(member)), rounds=2)
-        units = dense_units(design, estimate, member, settings.expert_width, rng)
+        units = dense_units(
+            fitted or design, estimate, member, settings.expert_width, search_rng(2)
+        )
         if not len(units):
             return self
-        design = Design(
-            design.problem, replace(hidden, dense=torch.cat([hidden.dense, units])), design.field
-        )
-        return replace(self, design=design)
+        hidden = replace(hidden, dense=torch.cat([hidden.dense, units]))
+        return replace(self, design=Design(design.problem, hidden, design.field))
 
-    def widened(self, problem: Problem, members: list[Tensor], rng: np.random.Generator) -> Search:
+    def starting_from(self, members: list[Tensor]) -> Search:
+        """The same search, with these partitions tried first."""
+        first = {len(m): [m] for m in members}
+        return replace(self, starts=self.starts | first)
+
+    def widened(self, problem: Problem, members: list[Tensor]) -> Search:
         """The same columns on more rows, starting from these partitions."""
-        design = Design(problem.sample(_WIDE_ROWS, rng), self.design.hidden, self.design.field)
-        source = nearest(self.design.problem.s, design.problem.s)
-        pooled = fit_experts(design, torch.ones_like(design.problem.y)[None], rounds=2)
-        return Search(design, pooled, {len(member): [member[:, source]] for member in members})
+        sample = problem.sample(WIDE_ROWS, search_rng(3))
+        design = Design(sample, self.design.hidden, self.design.field)
+        pooled = fit_experts(design, torch.ones_like(sample.y)[None], rounds=2)
+        starts = {len(m): [carried(m, self.design.problem, sample.s)] for m in members}
+        return Search(design, pooled, starts, {})
 
     def refine(self, member: Tensor, settings: EM, rng: np.random.Generator) -> Candidate:
         """Give a start full experts and a small gate, and see how good it is."""
-        design = self.design
-        estimate = fit_experts(design, member, self.pooled.restarted(design, len(member)), rounds=2)
-        gate = new_gate(design.problem, member, 1, settings, rng)
-        solution = alternate(Solution(design, gate, estimate), 2, rng)
-        member = solution.joint().softmax(0)
-        hard = one_hot(solution.gate.log_prob(design.problem.s).argmax(0), len(member))
-        solution = replace(solution, estimate=fit_experts(design, hard, solution.estimate))
-        return Candidate(member, penalised_likelihood(solution))
+        design, estimate, log_prob, charge = self.design, self.experts(member), member.log(), 0.0
+        fitted = None
+        if len(member) > 1:
+            design, estimate = without_idle_terms(design, estimate)
+            gate = new_gate(design.problem, member, 1, settings, rng)
+            solution = alternate(Solution(design, gate, estimate, log_prob), 2, rng, self.around)
+            member, log_prob = solution.joint().softmax(0), solution.log_prob
+            estimate, charge = solution.estimate, complexity(solution.gate)
+            if solution.gate.votes is None:
+                fitted = one_hot(log_prob.argmax(0), len(member))
+        estimate = self.around.refit(design, member if fitted is None else fitted, estimate)
+        fit, plain = (float(self.around.scores(estimate, log_prob, v).sum()) for v in (True, False))
+        score = fit - PER_DOF * estimate.dof - charge
+        return Candidate(
+            design, member, estimate, score, bool(has_core(log_prob).all()), fit - plain > _ROUGH
+        )
 
-    def best(self, count: int, settings: EM, tries: int, rng: np.random.Generator) -> Candidate:
-        """Refine up to ``tries`` distinct starts and keep the best."""
-        starts = distinct(self.starts[count])[:tries]
-        return max((self.refine(m, settings, rng) for m in starts), key=lambda c: c.score)
+    def candidate(self, count: int, settings: EM, known: dict[int, Candidate]) -> Candidate:
+        """The best of the chains' start, a split of one region fewer and a merger of one more."""
+        starts, fewer, more = (
+            self.starts.get(count, [])[:1],
+            known.get(count - 1),
+            known.get(count + 1),
+        )
+        if more is not None:
+            starts = distinct([merged(more.member, more.estimate, keep=count), *starts])
+        elif fewer is not None and fewer.design.field is not None:
+            split = split_at_step(fewer.design, fewer.estimate, fewer.member)
+            starts = distinct(starts if split is None else [*starts, split])
+        rng = search_rng(4, count)
+        return max(
+            (self.refine(m, settings, rng) for m in starts), key=lambda c: (c.sharp, c.score)
+        )
 
-    def partition(self, count: int, settings: EM, rng: np.random.Generator) -> Tensor:
+    def shows_borders(self, count: int) -> bool:
+        """Whether so many regions account for much of what location does, beyond a smooth level.
+
+        They are given the benefit of the doubt when a sample of all the rows shows nothing else.
+        """
+        member, around, problem = self.starts[count][0], self.around, self.design.problem
+
+        def score(member: Tensor, estimate: Estimate, corrected: bool) -> float:
+            log_prob = neighbour_log_prob(around, member, estimate.log_density(problem))
+            return (
+                float(around.scores(estimate, log_prob, corrected).sum()) - PER_DOF * estimate.dof
+            )
+
+        everyone, estimate = self.starts[1][0], self.experts(member)
+        pooled, plain = score(everyone, self.pooled, False), score(member, estimate, False)
+        left = score(member, estimate, True) - plain
+        if len(problem) < SEARCH_ROWS and left < _NOTHING_LEFT:
+            return True
+        bar = price(member.sum(1)) / 2
+        if plain - pooled > bar and left < _LITTLE_LEFT * (plain - pooled):
+            return True
+        smooth = self.beside_field(slopes=False)
+        both = score(member, smooth.experts(member), False)
+        return both - score(everyone, smooth.pooled, False) > max(_MUCH * (both - pooled), bar)
+
+    def partition(self, count: int, settings: EM) -> Tensor:
         """The best start. When all the chains agree there is nothing to compare."""
-        starts = distinct(self.starts[count])
-        if len(starts) == 1 or settings.starts == 1:
+        starts, rng = distinct(self.starts[count])[: settings.starts], search_rng(6, count)
+        if len(starts) == 1:
             return starts[0]
-        return self.best(count, settings, settings.starts, rng).member
+        return max((self.refine(m, settings, rng) for m in starts), key=lambda c: c.score).member

@@ -13,21 +13,25 @@ from torch import Tensor
 
 from geospclust.model.kmeans import clusters
 from geospclust.model.problem import Problem, one_hot
-from geospclust.solvers.steps.experts import Design, Estimate, leave_one_out
+from geospclust.solvers.steps.design import Design
+from geospclust.solvers.steps.experts import Estimate, leave_one_out
 from geospclust.solvers.steps.neighbours import Averager
-from geospclust.solvers.steps.screening import row_scores, varying
+from geospclust.solvers.steps.scoring import price
+from geospclust.solvers.steps.screening import (
+    ROWS_PER_PATCH,
+    SIGNIFICANT,
+    row_scores,
+    varying_over_map,
+)
+from geospclust.solvers.steps.voting import VOTE_LOG_ODDS, unit_log_prob
 
 _MOST_COLUMNS = 12
-_ROWS_PER_PATCH = 30
 _PATCHES = 16
 # A narrow vote keeps thin regions; a wide one finds faint ones.
 _VOTERS = (10, 32)
 _SAME = 0.75  # Dice overlap at which two regions count as the same
-_VOTE_LOG_ODDS = 6.0  # log-odds that a unanimous vote lends a region
 _FIRST_STEPS = 10
-_TEST_PATCHES = (5, 12, 30)  # the scales at which a column's effect is tested for varying
-_SIGNIFICANT = 4.0  # minus the log p-value at which a column joins the search
-_FEW_COVARIATES = 6  # with no more than this, every linear term joins it
+_FEW_COVARIATES = 6  # with no more than this, every linear term joins the search
 _LOCAL_RIDGE = 0.1
 
 
@@ -38,18 +42,16 @@ def search_columns(design: Design, pooled: Estimate, rng: np.random.Generator) -
     fit's nonlinear part is a column too, since much of it may be regions in disguise.
     """
     problem, p = design.problem, design.problem.x.shape[1]
-    columns = design.map(lambda own, _: own)
+    columns = design.map(lambda own, *_: own)
     scores = row_scores(problem, pooled, torch.ones_like(pooled.eta))
-    counts = {min(count, max(len(problem) // _ROWS_PER_PATCH, 2)) for count in _TEST_PATCHES}
-    significance = torch.stack(
-        [varying(columns[1:], scores, clusters(problem.s, c, rng)) for c in sorted(counts)]
-    ).amax(0)
-    significance[:p] += _SIGNIFICANT if p <= _FEW_COVARIATES else 1.0
-    best = significance.argsort(descending=True)[:_MOST_COLUMNS]
-    best = best[significance[best] > _SIGNIFICANT]
+    significance = varying_over_map(columns[1:], scores, problem.s, rng)
+    significance[:p] += SIGNIFICANT if p <= _FEW_COVARIATES else 1.0
+    free = pooled.prior.free[pooled.prior.group]
+    best = significance.argsort(descending=True)
+    best = best[(significance[best] > SIGNIFICANT) & free[1 + best]][:_MOST_COLUMNS]
     weight = pooled.posterior.weight[0]
     chosen = columns[1 + best]
-    rest = weight.clone()
+    rest = weight * free
     rest[1 + best] = 0
     chosen = torch.cat([chosen, (rest @ columns)[None]])
     chosen = (chosen - chosen.mean(1, keepdim=True)) / chosen.std(1, keepdim=True).clamp_min(1e-3)
@@ -73,7 +75,8 @@ class _Chains:
         self.family, self.likelihood = problem.family, problem.likelihood.single()
         self.columns, self.base = columns.float(), base.float()
         self.products = (self.columns[:, None] * self.columns).flatten(0, 1)
-        self.votes = [Averager(problem.s, min(k, len(problem) // 8 + 2)) for k in _VOTERS]
+        self.votes = Averager.nested(problem.s, *(min(k, len(problem) // 8 + 2) for k in _VOTERS))
+        self.units = None if problem.unit is None else problem.parts
         self.member = member.float()
         self.noise = noise.float().expand(len(member), 1, 1)
         self.variance = self.base.new_full((len(member), 1, len(columns)), 0.2)
@@ -117,7 +120,9 @@ class _Chains:
             measured.clamp_min(0).sum(1, keepdim=True) + 0.5
         )
         density = self.likelihood.log_density(held_out, eta_var, self.noise)
-        prior = (_VOTE_LOG_ODDS * self._vote()).log_softmax(1)
+        prior = (VOTE_LOG_ODDS * self._vote()).log_softmax(1)
+        if self.units is not None:
+            prior = unit_log_prob(self.units, self.units.mean(prior), density)
         joint = prior + density
         total = joint.logsumexp(1, keepdim=True)
         # The floor keeps denormal numbers, which are very slow, out of the products.
@@ -159,12 +164,15 @@ class _Chains:
 
 def find_starts(
     design: Design, pooled: Estimate, wanted: list[int], rng: np.random.Generator
-) -> dict[int, list[Tensor]]:
-    """For each wanted number of regions, every chain's partition, best first."""
+) -> tuple[dict[int, list[Tensor]], dict[int, float]]:
+    """For each wanted number of regions, every chain's partition, best first, and its worth.
+
+    That is its pseudo-likelihood less the price of its regions.
+    """
     problem = design.problem
     columns = search_columns(design, pooled, rng)
     patches = max(_PATCHES, 3 * max(wanted) // 2)
-    size = max(min(patches, len(problem) // _ROWS_PER_PATCH), max(wanted) + 2)
+    size = max(min(patches, len(problem) // ROWS_PER_PATCH), max(wanted) + 2)
     scores = row_scores(problem, pooled, torch.ones_like(pooled.eta))
     slopes = local_slopes(problem.s, columns, scores, int(len(problem) ** 0.5))
     slopes = slopes / slopes.var(0).sum().sqrt().clamp_min(1e-12)
@@ -172,6 +180,7 @@ def find_starts(
     member = one_hot(torch.stack([clusters(view, size, rng) for view in views]), size)
     chains = _Chains(problem, columns, pooled.eta[0], pooled.noise, member)
     starts: dict[int, list[Tensor]] = {}
+    worth: dict[int, float] = {}
     for count in range(size, min(wanted) - 1, -1):
         if count < size:
             chains.merge()
@@ -182,7 +191,8 @@ def find_starts(
         if count in wanted:
             order = score.argsort(descending=True)
             starts[count] = list(chains.member[order].double())
-    return starts
+            worth[count] = float(score.max()) - price(starts[count][0].sum(1))
+    return starts, worth
 
 
 def distinct(starts: list[Tensor]) -> list[Tensor]:

@@ -12,7 +12,8 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from geospclust.model.problem import normal
-from geospclust.solvers.steps.experts import Design, Estimate
+from geospclust.solvers.steps.design import Design
+from geospclust.solvers.steps.experts import Estimate
 from geospclust.solvers.steps.lbfgs import Misfit, Objective, minimise
 
 _FEWEST_ROWS, _MOST_ROWS = 100, 2500
@@ -87,7 +88,9 @@ def dense_units(
     """The weights, ``(H, p + 1)``, of the units of every region that gains by them."""
     problem = design.problem
     labels, p = member.argmax(0), problem.x.shape[1]
-    groups = [(labels == k).nonzero()[:, 0] for k in range(len(member))]
+    # A dense unit reads every covariate, so unless all may vary one network serves all regions.
+    parts = labels if problem.varying is None else 0 * labels
+    groups = [(parts == k).nonzero()[:, 0] for k in range(len(member))]
     groups = [g[rng.permutation(len(g))[:_MOST_ROWS]] for g in groups if len(g) >= _FEWEST_ROWS]
     if not groups or p < 2 or not width:
         return design.hidden.dense[:0]
@@ -102,7 +105,15 @@ def dense_units(
     robust_weight = problem.likelihood.robust_weight(
         estimate.held_out, estimate.eta_var, estimate.noise
     )
-    known = problem.offset + design.map(lambda _, field: estimate.posterior.shared @ field)
+    known = problem.offset
+    if design.field is not None:
+        known = known + design.field.surface(estimate.posterior.shared, problem.x, problem.s)
+        # The field as it would be without the row, or the networks would be shown its answer.
+        share = min(float(estimate.field_dof.sum()) / max(estimate.dof, 1), 1)
+        known = known + share * (estimate.held_out - estimate.eta)
+    if problem.varying is not None:
+        apart = estimate.posterior.weight - member.mean(1) @ estimate.posterior.weight
+        known = known + design.map(lambda own, *_: apart @ own)
     current, weight = own(estimate.held_out - known), own(information * robust_weight)
     target = current + own(score / information)
     inputs = by_region(

@@ -2,68 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from geospclust.model.fields import Field
-from geospclust.model.hidden import Hidden
 from geospclust.model.posterior import NormalEquations, Posterior, Prior, solve
 from geospclust.model.problem import Problem
+from geospclust.solvers.steps.design import Design
 
-_CHUNK = 4096
-_CACHED_VALUES = 80_000_000  # 640 MB; a larger design is worked out again on each pass
 _LEAST_MEMBERSHIP = 0.01  # below this a row is left out of a region, which saves its cost
 _MOST_LEVERAGE = 0.98  # keeps the leave-one-out formula finite for a row that stands alone
 _NOISE_POOLING = 20.0  # rows' worth of weight that the common noise level has in each region
-
-
-class Design:
-    """The columns of a problem's rows, a chunk at a time."""
-
-    def __init__(self, problem: Problem, hidden: Hidden, field: Field | None) -> None:
-        self.problem, self.hidden, self.field = problem, hidden, field
-        self.field_group = hidden.curved[:0] if field is None else field.group
-        width = len(hidden.layout()[0]) + len(self.field_group)
-        self._cache = list(self._chunks()) if width * len(problem) <= _CACHED_VALUES else None
-
-    def _chunks(self) -> Iterator[tuple[slice, Tensor, Tensor]]:
-        for start in range(0, len(self.problem), _CHUNK):
-            rows = slice(start, start + _CHUNK)
-            x, s = self.problem.x[rows], self.problem.s[rows]
-            shared = s.new_zeros(0, len(s)) if self.field is None else self.field.columns(x, s)
-            yield rows, self.hidden(x), shared
-
-    def __iter__(self) -> Iterator[tuple[slice, Tensor, Tensor]]:
-        return self._chunks() if self._cache is None else iter(self._cache)
-
-    def map(self, function: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-        """Apply a function of the own and the shared columns to every row."""
-        return torch.cat([function(own, shared) for _, own, shared in self], dim=-1)
-
-    def normal(self, weight: Tensor, pull: Tensor) -> NormalEquations:
-        """Sum the normal equations; ``pull`` is the weighted working response, ``(K, n)``."""
-        totals: list[Tensor] = []
-        for rows, own, shared in self:
-            grams, crosses = [], []
-            for region_weight in weight[:, rows]:
-                # Most rows lie firmly in one region, so K regions cost little more than one.
-                held = region_weight.nonzero()[:, 0]
-                columns = own.index_select(1, held)
-                weighted = columns * region_weight[held]
-                grams.append(weighted @ columns.T)
-                crosses.append(weighted @ shared.index_select(1, held).T)
-            parts = [
-                torch.stack(grams),
-                pull[:, rows] @ own.T,
-                torch.stack(crosses),
-                (shared * weight[:, rows].sum(0)) @ shared.T,
-                shared @ pull[:, rows].sum(0),
-            ]
-            totals = [a + b for a, b in zip(totals, parts, strict=True)] if totals else parts
-        return NormalEquations(*totals)
 
 
 @dataclass(frozen=True)
@@ -77,27 +28,34 @@ class Estimate:
     held_out, eta_var : Tensor
         Its mean and variance had the row been left out. Judging rows by these stops an
         expert from keeping whatever it has memorised.
-    noise : Tensor, (K, 1)
-    freedom : float
+    noise, row_noise : Tensor, (K, 1) and (n,)
+    dof : float
         Effective degrees of freedom.
+    field_dof : Tensor, (m,)
+        The share of each of the field's weights that the data, not the prior, has determined.
+    normal : NormalEquations
+        Those of the last step.
     """
 
     posterior: Posterior
     prior: Prior
     noise: Tensor
-    common_noise: Tensor
+    row_noise: Tensor
     eta: Tensor
     held_out: Tensor
     eta_var: Tensor
     dof: float
+    field_dof: Tensor
+    normal: NormalEquations
 
     def log_density(self, problem: Problem) -> Tensor:
         """Each row's leave-one-out log-likelihood under each expert.
 
-        All experts are given one noise level here. With their own, a noisy region would
-        collect whatever rows fit badly, and borders would follow noise, not relationships.
+        All experts are given one noise level at a row, that of the region that it is now in. With
+        their own, a noisy region would collect whatever rows fit badly, and borders would follow
+        noise, not relationships.
         """
-        return problem.likelihood.log_density(self.held_out, self.eta_var, self.common_noise)
+        return problem.likelihood.log_density(self.held_out, self.eta_var, self.row_noise)
 
     def select(self, regions: Tensor) -> Estimate:
         """Keep these regions, in this order."""
@@ -105,39 +63,89 @@ class Estimate:
             self,
             posterior=self.posterior.select(regions),
             prior=replace(self.prior, deviation=self.prior.deviation[regions]),
+            normal=replace(
+                self.normal,
+                gram=self.normal.gram[regions],
+                target=self.normal.target[regions],
+                cross=self.normal.cross[regions],
+            ),
             noise=self.noise[regions],
             eta=self.eta[regions],
             held_out=self.held_out[regions],
             eta_var=self.eta_var[regions],
         )
 
-    def moved(self, design: Design) -> Estimate:
-        """The same experts on other rows, where any spatial effect is part of the offset."""
-        eta = design.map(lambda own, _: self.posterior.weight @ own) + design.problem.offset
-        return replace(self, eta=eta, held_out=eta, eta_var=self.eta_var.median().expand_as(eta))
+    def moved(self, design: Design, field: Field | None = None) -> Estimate:
+        """The same experts on other rows, with the ``field`` that they had if it is given."""
+        problem = design.problem
+        eta = design.map(lambda own, *_: self.posterior.weight @ own) + problem.offset
+        if field is not None:
+            eta += field.surface(self.posterior.shared, problem.x, problem.s)
+        eta_var, row_noise = (
+            self.eta_var.median().expand_as(eta),
+            self.row_noise.mean().expand(len(problem)),
+        )
+        return replace(self, eta=eta, held_out=eta, eta_var=eta_var, row_noise=row_noise)
 
-    def with_shared(self, field_group: Tensor) -> Estimate:
+    def take(self, rows: Tensor) -> Estimate:
+        """What the experts say of these rows."""
+        return replace(
+            self,
+            eta=self.eta[:, rows],
+            held_out=self.held_out[:, rows],
+            eta_var=self.eta_var[:, rows],
+            row_noise=self.row_noise[rows],
+        )
+
+    def with_shared(self, field_group: Tensor, extends: bool = False) -> Estimate:
         """These experts and priors, as a start for a design with other shared columns."""
-        return replace(self, prior=self.prior.with_shared(field_group))
+        return replace(self, prior=self.prior.with_shared(field_group, extends))
 
     def restarted(self, design: Design, n_regions: int) -> Estimate:
         """These predictions with a fresh prior, as a start for other columns or regions."""
         return replace(
             self,
-            prior=Prior.initial(design.hidden, n_regions, design.field_group),
+            prior=design.prior(n_regions),
             noise=self.noise.expand(n_regions, 1),
             eta=self.eta.expand(n_regions, -1),
             held_out=self.held_out.expand(n_regions, -1),
             eta_var=self.eta_var.expand(n_regions, -1),
         )
 
+    def regrouped(self, design: Design, member: Tensor, n_regions: int) -> Estimate:
+        """A start for other regions, from each row's prediction under these memberships.
+
+        The design has this estimate's field, or none.
+        """
+        eta, held_out, eta_var = (
+            (member * v).sum(0, keepdim=True) for v in (self.eta, self.held_out, self.eta_var)
+        )
+        one = replace(
+            self,
+            noise=self.row_noise.mean().view(1, 1),
+            eta=eta,
+            held_out=held_out,
+            eta_var=eta_var,
+        )
+        start = one.restarted(design, n_regions)
+        if design.field is None:
+            return start
+        return replace(start, prior=replace(start.prior, shared=self.prior.shared))
+
 
 def leave_one_out(
-    eta: Tensor, variance: Tensor, weight: Tensor, pull: Tensor
+    eta: Tensor, variance: Tensor, weight: Tensor, pull: Tensor, field_share: float = 0.0
 ) -> tuple[Tensor, Tensor]:
-    """Mean and variance of a weighted linear fit at each row, had that row been left out."""
-    rest = (1 - weight * variance).clamp_min(1 - _MOST_LEVERAGE)
-    return eta - variance * (pull - weight * eta) / rest, variance / rest
+    """Mean and variance of a weighted linear fit at each row, had that row been left out.
+
+    Through a shared field a row also pulls on the other regions' predictions for it. That is
+    taken to be the ``field_share`` of its pull on its own.
+    """
+    leverage, shift = weight * variance, variance * (pull - weight * eta)
+    if field_share:
+        leverage, shift = (torch.lerp(v, v.sum(0), field_share) for v in (leverage, shift))
+    rest = (1 - leverage).clamp_min(1 - _MOST_LEVERAGE)
+    return eta - shift / rest, variance / rest
 
 
 def regional_noise(
@@ -153,7 +161,12 @@ def regional_noise(
 
 
 def fit_experts(
-    design: Design, member: Tensor, start: Estimate | None = None, rounds: int = 1, tuning: int = 3
+    design: Design,
+    member: Tensor,
+    start: Estimate | None = None,
+    rounds: int = 1,
+    tuning: int = 3,
+    local_noise: Tensor | None = None,
 ) -> Estimate:
     """Fit every region's expert by reweighted least squares.
 
@@ -163,11 +176,13 @@ def fit_experts(
         How far each row belongs to each region.
     rounds, tuning : int
         Reweighting steps, and evidence updates of the prior within each.
+    local_noise : Tensor, (n,), optional
+        The noise by which rows are weighted, in place of their region's.
     """
     problem, family = design.problem, design.problem.family
     member = member * (member > _LEAST_MEMBERSHIP)
     if start is None:
-        prior = Prior.initial(design.hidden, len(member), design.field_group)
+        prior = design.prior(len(member))
         noise = member.new_full((len(member), 1), family.initial_noise)
         eta = (problem.likelihood.intercept(problem.offset) + problem.offset).expand_as(member)
         held_out, eta_var = eta, torch.ones_like(member)
@@ -175,19 +190,35 @@ def fit_experts(
         prior, noise = start.prior, start.noise
         eta, held_out, eta_var = start.eta, start.held_out, start.eta_var
     for _ in range(rounds * family.passes):
-        robust_weight = member * problem.likelihood.robust_weight(held_out, eta_var, noise)
-        score, information = problem.likelihood.slope(eta, noise)
+        assumed = noise if local_noise is None else local_noise
+        robust_weight = member * problem.likelihood.robust_weight(held_out, eta_var, assumed)
+        score, information = problem.likelihood.slope(eta, assumed)
         weight = robust_weight * information
         pull = weight * (eta - problem.offset) + robust_weight * score
+        design.suit(weight)
         normal = design.normal(weight, pull)
         for _ in range(tuning):
+            field_variance = prior.shared[design.field_group]
             posterior, prior = solve(normal, prior)
         fitted, variance = design.map(posterior.predict), design.map(posterior.eta_var)
-        held_out, eta_var = leave_one_out(fitted, variance, weight, pull)
+        dof = float((weight * variance).sum())
+        field_dof = (1 - posterior.shared_covariance.diagonal() / field_variance).clamp_min(0)
+        share = min(float(field_dof.sum()) / max(dof, 1), 1)
+        held_out, eta_var = leave_one_out(fitted, variance, weight, pull, share)
         held_out = held_out + problem.offset
         eta = eta + (fitted + problem.offset - eta).clamp(-family.max_step, family.max_step)
         for _ in range(2):
             noise = regional_noise(problem, member, held_out, eta_var, noise)
-    dof = float((weight * variance).sum())
-    common_noise = member.sum(1) @ noise / member.sum()
-    return Estimate(posterior, prior, noise, common_noise, eta, held_out, eta_var, dof)
+    row_noise = noise[:, 0] @ member / member.sum(0).clamp_min(1e-9)
+    return Estimate(
+        posterior,
+        prior,
+        noise,
+        row_noise.clamp_min(noise.min()),
+        eta,
+        held_out,
+        eta_var,
+        dof,
+        field_dof,
+        normal,
+    )

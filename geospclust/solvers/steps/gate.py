@@ -71,7 +71,7 @@ def _with_empty_places(
 
     Nothing else holds the gate there, and it would invent regions in the empty parts of a map.
     """
-    if known.shape[1] > 2:
+    if known.shape[1] > 2 or len(known) < 3:
         return objective(gate, s, misfit)
     places = known.cpu().numpy()[:: len(known) // 20_000 + 1]
     low, high = places.min(axis=0), places.max(axis=0)
@@ -92,7 +92,7 @@ def _with_empty_places(
     return objective(gate, torch.cat([s, s.new_tensor(grid[empty])]), both)
 
 
-def fit_to_memberships(gate: Gate, problem: Problem, member: Tensor, steps: int) -> Gate:
+def fit_to_memberships(gate: Gate, s: Tensor, member: Tensor, steps: int) -> Gate:
     """Fit the gate to given memberships by cross-entropy.
 
     The marginal likelihood has no gradient where the gate is confidently wrong, so a new
@@ -103,7 +103,7 @@ def fit_to_memberships(gate: Gate, problem: Problem, member: Tensor, steps: int)
     def misfit(prob: Tensor) -> tuple[Tensor, Tensor]:
         return (prob.log() * target).sum((1, 2)), target / prob
 
-    loss = _with_empty_places(gate, problem.s, misfit, problem.s, member)
+    loss = _with_empty_places(gate, s, misfit, s, member)
     return gate.unflatten(minimise(loss, gate.flatten(), steps, 10 * _TOLERANCE))
 
 
@@ -126,15 +126,12 @@ def _informative_rows(
 def fit_gate(
     gate: Gate,
     problem: Problem,
-    log_prob: Tensor,
     log_density: Tensor,
     steps: int,
     rng: np.random.Generator,
 ) -> Gate:
-    """Maximise the penalised marginal likelihood, with the experts held fixed.
-
-    ``log_prob`` is what the gate now says of each row.
-    """
+    """Maximise the penalised marginal likelihood, with the experts held fixed."""
+    log_prob = gate.log_prob(problem.s)
     n, s, penalties = len(problem), problem.s, problem.penalties
     likelihood = (log_density - log_density.amax(0)).exp() + _LEAST_LIKELIHOOD
     stands_for = torch.ones_like(problem.y)

@@ -15,12 +15,20 @@ from geospclust.spatial.nearest import nearest_others
 class Averager:
     """Averages values over each row's nearest other rows."""
 
-    def __init__(self, s: Tensor, count: int) -> None:
-        index = nearest_others(s.cpu().numpy(), min(count, len(s) - 1))[1]
+    def __init__(self, s: Tensor, count: int, index: np.ndarray | None = None) -> None:
+        if index is None:
+            index = nearest_others(s.cpu().numpy(), min(count, len(s) - 1))[1]
+        index = index[:, :count]
         starts = np.arange(0, index.size + 1, index.shape[1])
         values = np.full(index.size, 1 / index.shape[1])
         matrix = sparse.csr_array((values, index.ravel(), starts), shape=(len(s), len(s)))
         self._matrix = sparse_tensor(matrix, s[:1].float())
+
+    @classmethod
+    def nested(cls, s: Tensor, *counts: int) -> list[Averager]:
+        """One for each count, from one search."""
+        index = nearest_others(s.cpu().numpy(), min(max(counts), len(s) - 1))[1]
+        return [cls(s, count, index) for count in counts]
 
     def __call__(self, values: Tensor) -> Tensor:
         """Average ``(..., n)`` along its last axis."""

@@ -5,52 +5,71 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from geospclust.model.fields import Field
 from geospclust.model.gate import Gate
 from geospclust.model.hidden import Hidden
 from geospclust.model.problem import Problem
+from geospclust.model.votes import floored
 from geospclust.solvers.settings import EM
-from geospclust.solvers.steps.experts import Design, Estimate, fit_experts
+from geospclust.solvers.steps.design import Design, repeats_places
+from geospclust.solvers.steps.experts import Estimate, fit_experts
 from geospclust.solvers.steps.gate import fit_gate, fit_to_memberships
+from geospclust.solvers.steps.scoring import Surroundings
 from geospclust.solvers.steps.screening import choose_curves, choose_pairs, row_scores
+from geospclust.solvers.steps.voting import bounded, unit_log_prob, with_votes
 
 SHAPING_ROWS = 30_000  # the most rows that the experts' units and the broad field are learned on
 _MEMBERSHIP_STEPS, _GATE_STEPS = 40, 60
-_USEFUL_FIELD = 5.0  # leave-one-out log-likelihood
+_REPEATS = 10
+_MEMBERSHIP_ROWS = 6000
 _CONVERGED = 0.002  # share of the rows that may still be changing region
 
 
 @dataclass(frozen=True)
 class Solution:
-    """A gate and experts, fitted to a design's rows."""
+    """A gate and experts, fitted to a design's rows.
+
+    Attributes
+    ----------
+    log_prob : Tensor, (K, n)
+        Each row's region probabilities. Where the gate has votes, the row itself casts none.
+    trained : Tensor, optional
+        Output weights that a solver trained itself, to be kept in place of the posterior mean.
+    field : Field, optional
+        One that was fitted on a sample, and is now part of the design's offset.
+    labels, cell_labels : optional
+        The regions of the rows, and of the map's cells, if the solver has settled them.
+    """
 
     design: Design
     gate: Gate
     estimate: Estimate
+    log_prob: Tensor
     history: tuple[float, ...] = ()
-    # Output weights that a solver trained itself, to be kept in place of the posterior mean.
     trained: Tensor | None = None
+    field: Field | None = None
+    labels: Tensor | None = None
+    cell_labels: np.ndarray | None = None
 
     def select(self, regions: Tensor) -> Solution:
-        """Keep these regions, in this order."""
+        """Keep these regions, in this order. Settled labels are not renumbered."""
         return replace(
             self,
             gate=self.gate.select(regions),
             estimate=self.estimate.select(regions),
+            log_prob=self.log_prob[regions],
             trained=None if self.trained is None else self.trained[regions],
         )
 
     def joint(self) -> Tensor:
-        """Log of gate probability times leave-one-out likelihood, ``(K, n)``."""
-        problem = self.design.problem
-        return self.gate.log_prob(problem.s) + self.estimate.log_density(problem)
+        """Log of region probability times leave-one-out likelihood, ``(K, n)``."""
+        return self.log_prob + self.estimate.log_density(self.design.problem)
 
 
-def grow_experts(
-    problem: Problem, member: Tensor, parts: Tensor, field: Field | None
-) -> tuple[Design, Estimate]:
+def grow_experts(problem: Problem, member: Tensor, parts: Tensor) -> tuple[Design, Estimate]:
     """Fit linear experts, then add curves, then products, each chosen on the last residuals."""
     design = Design(problem, Hidden.linear(problem.x), None)
     estimate = fit_experts(design, member, rounds=2, tuning=1)
@@ -59,38 +78,69 @@ def grow_experts(
     estimate = fit_experts(design, member, estimate.restarted(design, len(member)), tuning=2)
     hidden = choose_pairs(hidden, problem.x, row_scores(problem, estimate, member), parts)
     design = Design(problem, hidden, None)
-    estimate = fit_experts(design, member, estimate.restarted(design, len(member)), rounds=2)
-    return (
-        (design, estimate) if field is None else with_useful_field(design, estimate, member, field)
+    return design, fit_experts(design, member, estimate.restarted(design, len(member)), rounds=2)
+
+
+def _by_unit(problem: Problem) -> Problem:
+    """The problem as the gate sees it: one row for each unit, at the unit's centre."""
+    units, rows = problem.parts, torch.arange(len(problem), device=problem.y.device)
+    first = rows.new_zeros(len(units)).scatter_reduce_(
+        0, units.index, rows, "amin", include_self=False
     )
+    return replace(problem.take(first), s=units.places)
 
 
-def with_useful_field(
-    design: Design, estimate: Estimate, member: Tensor, field: Field
-) -> tuple[Design, Estimate]:
-    """Add the broad spatial effect, unless rows left out are predicted as well without it."""
-    wider = Design(design.problem, design.hidden, field)
-    smooth = fit_experts(wider, member, estimate.with_shared(field.group), rounds=2)
-    gain = (
-        member * (smooth.log_density(design.problem) - estimate.log_density(design.problem))
-    ).sum()
-    return (wider, smooth) if gain > _USEFUL_FIELD else (design, estimate)
+def gate_log_prob(gate: Gate, problem: Problem, log_density: Tensor) -> Tensor:
+    """The rows' region probabilities: the gate's, and what the rest of each row's unit says."""
+    if problem.unit is None:
+        return gate.log_prob(problem.sites.places)[:, problem.sites.index]
+    prior = floored(gate.log_prob(problem.parts.places))
+    return unit_log_prob(problem.parts, prior, log_density)
 
 
-def alternate(solution: Solution, rounds: int, rng: np.random.Generator) -> Solution:
-    """Refit the gate and then the experts, until hardly a row changes region."""
+def _refitted_networks(
+    gate: Gate, problem: Problem, density: Tensor, rng: np.random.Generator
+) -> Gate:
+    if problem.unit is not None:
+        problem, density = _by_unit(problem), problem.parts.total(bounded(density))
+    return fit_gate(replace(gate, votes=None), problem, density, _GATE_STEPS, rng)
+
+
+def _voted(
+    gate: Gate, estimate: Estimate, member: Tensor, around: Surroundings, rng: np.random.Generator
+) -> tuple[Gate, Tensor]:
+    own = [(member * v).sum(0) for v in (estimate.held_out, estimate.eta_var, estimate.noise)]
+    return with_votes(gate, around.problem, estimate, around.correction(*own), rng)
+
+
+def alternate(
+    solution: Solution, rounds: int, rng: np.random.Generator, around: Surroundings | None = None
+) -> Solution:
+    """Refit the gate and then the experts, until hardly a row changes region.
+
+    Given the rows' surroundings, the gate also gets votes for as long as they help.
+    """
     design, problem = solution.design, solution.design.problem
-    log_prob = solution.gate.log_prob(problem.s)
-    member = (log_prob + solution.estimate.log_density(problem)).softmax(0)
+    member = solution.joint().softmax(0)
     for _ in range(rounds):
-        gate, density = solution.gate, solution.estimate.log_density(problem)
-        if gate.n_regions > 1:
-            gate = fit_gate(gate, problem, log_prob, density, _GATE_STEPS, rng)
-            log_prob = gate.log_prob(problem.s)
-        joint = log_prob + density
+        density = solution.estimate.log_density(problem)
+        if solution.gate.n_regions > 1:
+            gate = _refitted_networks(solution.gate, problem, density, rng)
+            if around is None or problem.unit is not None:
+                log_prob = gate_log_prob(gate, problem, density)
+            else:
+                gate, log_prob = _voted(gate, solution.estimate, member, around, rng)
+            solution, around = (
+                replace(solution, gate=gate, log_prob=log_prob),
+                gate.votes and around,
+            )
+        joint = solution.log_prob + density
         previous, member = member, joint.softmax(0)
-        history = (*solution.history, -float(joint.logsumexp(0).mean()))
-        solution = Solution(design, gate, fit_experts(design, member, solution.estimate), history)
+        solution = replace(
+            solution,
+            estimate=fit_experts(design, member, solution.estimate),
+            history=(*solution.history, -float(joint.logsumexp(0).mean())),
+        )
         if (member - previous).abs().sum(0).mean() / 2 < _CONVERGED:
             break
     return solution
@@ -102,7 +152,22 @@ def new_gate(
     """A gate that roughly draws these memberships."""
     width = settings.gate_width or 6 + 4 * len(member)
     gate = Gate.random(problem.s, len(member), members, width, rng)
-    return fit_to_memberships(gate, problem, member, _MEMBERSHIP_STEPS) if len(member) > 1 else gate
+    if len(member) == 1:
+        return gate
+    if problem.unit is not None:
+        problem, member = _by_unit(problem), problem.parts.mean(member)
+    step = -(-len(problem) // _MEMBERSHIP_ROWS)
+    return fit_to_memberships(gate, problem.s[::step], member[:, ::step], _MEMBERSHIP_STEPS)
+
+
+def field_rows(problem: Problem, rng: np.random.Generator) -> Tensor:
+    """The rows to learn a field on: more where they share places, which makes a level cheap."""
+    cheap = (
+        repeats_places(problem)
+        and len(problem.sites) <= SHAPING_ROWS
+        and not problem.spatial_slopes
+    )
+    return problem.draw(SHAPING_ROWS * (_REPEATS if cheap else 1), rng)
 
 
 def on_all_rows(problem: Problem, design: Design, estimate: Estimate) -> tuple[Design, Estimate]:

@@ -1,0 +1,160 @@
+"""The companion fit: a fit's regions and experts again, beside a smooth level and slopes.
+
+It says what changes smoothly within the regions, whether or not the user's model allows for that.
+The maps of effects, the bounds and the verdict's list of covariates all come from it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from geospclust.model.fields import MOST_OCTAVES, Field
+from geospclust.model.hidden import Hidden
+from geospclust.model.kmeans import clusters
+from geospclust.model.posterior import NONE, Prior, log_evidence
+from geospclust.model.problem import Problem, Sites, one_hot
+from geospclust.solvers.em.search import search_rng
+from geospclust.solvers.hard_labels import own
+from geospclust.solvers.steps.design import Design
+from geospclust.solvers.steps.experts import Estimate, fit_experts
+from geospclust.solvers.steps.scoring import Surroundings
+from geospclust.solvers.steps.smooth_terms import with_useful_field
+from geospclust.solvers.steps.solution import SHAPING_ROWS, field_rows
+
+_KNOTS = 300
+_ROWS_PER_BLOCK, _MOST_BLOCKS = 16, 1000
+_CONVINCING = 5.0  # log Bayes factor. The variances are fitted too, so chance alone gives 1 or 2
+_LOCALLY_ALIKE = 10.0  # log-likelihood that neighbours' residuals add
+_MOST_TESTED = 40  # covariates; each costs a solve
+
+
+def _fitted(problem: Problem, hidden: Hidden, member: Tensor) -> tuple[Design, Estimate]:
+    rng, design = search_rng(13), Design(problem, hidden, None)
+    plain = fit_experts(design, member, rounds=3)
+    return with_useful_field(design, plain, member, Field.over(problem.s, _KNOTS, rng), rng)
+
+
+@dataclass(frozen=True)
+class Companion:
+    """The fit, on a sample if there are many rows. Its design has no field if none is of use."""
+
+    design: Design
+    estimate: Estimate
+    labels: Tensor
+
+    @classmethod
+    def fit(cls, problem: Problem, hidden: Hidden, labels: Tensor, count: int) -> Companion:
+        sloped, level = (replace(problem, spatial_slopes=slopes) for slopes in (True, False))
+        rows = problem.draw(SHAPING_ROWS, search_rng(5))
+        design, estimate = _fitted(sloped.take(rows), hidden, one_hot(labels[rows], count))
+        more = field_rows(level, search_rng(5))
+        if len(more) > len(rows) and not (design.field and len(design.field.sizes)):
+            rows, (design, estimate) = (
+                more,
+                _fitted(level.take(more), hidden, one_hot(labels[more], count)),
+            )
+        return cls(design, estimate, labels[rows])
+
+    @property
+    def has_slopes(self) -> bool:
+        return self.design.field is not None and len(self.design.field.sizes) > 0
+
+    @cached_property
+    def blocks(self) -> Sites:
+        """Small groups of neighbouring rows. Rows at one place are never parted."""
+        problem = self.design.problem
+        count = max(min(len(problem) // _ROWS_PER_BLOCK, _MOST_BLOCKS), 2)
+        block = clusters(problem.sites.places, count, search_rng(15))
+        return Sites.of(problem.s, block[problem.sites.index])
+
+    @cached_property
+    def pull_and_weight(self) -> tuple[Tensor, Tensor]:
+        """Each row's score, had it been left out, and its information."""
+        estimate, likelihood = self.estimate, self.design.problem.likelihood
+        robust_weight = likelihood.robust_weight(
+            estimate.held_out, estimate.eta_var, estimate.noise
+        )
+        pull, weight = likelihood.slope(estimate.eta, estimate.noise)
+        # Fitting shrinks a residual by the root of one less its leverage.
+        pull = pull * (1 + robust_weight * weight * estimate.eta_var).sqrt()
+        return own(robust_weight * pull, self.labels), own(robust_weight * weight, self.labels)
+
+    @cached_property
+    def _columns(self) -> tuple[Tensor, Tensor]:
+        return self.design.columns()
+
+    def inflation(self, region: int, own_contrast: Tensor, shared_contrast: Tensor) -> Tensor:
+        """How far the variances of these contrasts, ``(D, c)`` and ``(m, c)``, are understated.
+
+        Errors that are alike among close neighbours, or uneven in size, show in a sandwich estimate
+        over blocks. Only what it adds beyond its own standard error counts.
+        """
+        posterior, (pull, weight) = self.estimate.posterior, self.pull_and_weight
+        rows, cross = (self.labels == region).nonzero()[:, 0], posterior.cross_covariance[region]
+        by_own = posterior.covariance[region] @ own_contrast + cross @ shared_contrast
+        by_shared = cross.T @ own_contrast + posterior.shared_covariance @ shared_contrast
+        columns, shared = (v[:, rows] for v in self._columns)
+        influence = by_own.T @ columns + by_shared.T.to(shared) @ shared
+        totals = influence.new_zeros(len(influence), len(self.blocks))
+        squares = totals.index_add_(1, self.blocks.index[rows], influence * pull[rows]).square()
+        expected = (influence.square() @ weight[rows]).clamp_min(1e-300)
+        held = max(len(self.blocks.index[rows].unique()), 1)
+        return (squares.sum(1) / expected - (2 / held) ** 0.5).clamp_min(1)
+
+    def _needs(self, prior: Prior) -> bool:
+        """Whether the data is far less likely under this prior, which switches something off."""
+        return self._evidence - log_evidence(self.estimate.normal, prior) > _CONVINCING
+
+    @cached_property
+    def _evidence(self) -> float:
+        return log_evidence(self.estimate.normal, self.estimate.prior)
+
+    def _without_surfaces(self, off: Tensor) -> Prior:
+        prior = self.estimate.prior
+        return replace(
+            prior, shared=prior.shared.masked_fill(off.repeat_interleave(MOST_OCTAVES), NONE)
+        )
+
+    def level_drifts(self) -> bool:
+        field, estimate = self.design.field, self.estimate
+        if field is not None:
+            level = torch.arange(1 + len(field.sizes), device=field.sizes.device) == 0
+            if not self.has_slopes or self._needs(self._without_surfaces(level)):
+                return True
+        around, log_prob = (
+            Surroundings(self.design.problem),
+            one_hot(self.labels, len(estimate.noise)).log(),
+        )
+        return bool(
+            (around.scores(estimate, log_prob) - around.scores(estimate, log_prob, False)).sum()
+            > _LOCALLY_ALIKE
+        )
+
+    def drifts(self, columns: Tensor) -> bool:
+        """Whether the effect of these columns, a mask, changes smoothly over the map."""
+        if self.design.field is None or not self.has_slopes:
+            return False
+        covariate, _, partner = self.design.field.terms
+        involved = columns[covariate] | (columns[partner] & (partner >= 0))
+        return bool(involved.any()) and self._needs(
+            self._without_surfaces(torch.cat([involved[:1] & False, involved]))
+        )
+
+    @cached_property
+    def _largest_differences(self) -> Tensor:
+        """The columns whose weights differ most among the regions, as a mask."""
+        prior, reads = self.estimate.prior, self.design.hidden.reads()
+        spread = self.estimate.posterior.weight.var(0) @ reads[prior.group].double()
+        return spread >= spread.sort(descending=True).values[:_MOST_TESTED][-1]
+
+    def jumps(self, columns: Tensor) -> bool:
+        """Whether it differs among the regions."""
+        prior = self.estimate.prior
+        if len(prior.deviation) == 1 or not (self._largest_differences & columns).any():
+            return False
+        involved = (self.design.hidden.reads() & columns).any(1)
+        return self._needs(replace(prior, deviation=prior.deviation.masked_fill(involved, NONE)))

@@ -1,0 +1,119 @@
+"""Linear contrasts of a fit's weights, with bounds that allow for what the fit leaves out.
+
+An expert is linear in its output weights, and so is the field, so every effect is such a contrast.
+Its estimate is the user's model's. Its bounds come from the companion fit where that has a field:
+they are the narrowest round the estimate that hold the companion's value with the chance asked for.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import stats
+from torch import Tensor
+
+from geospclust.diagnostics.companion import Companion
+from geospclust.errors import InputError
+from geospclust.model.fields import Field, term_values
+from geospclust.model.network import Network
+from geospclust.model.posterior import Posterior
+
+
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """The mean over places of ``factor`` times the prediction at ``x`` less that at ``base``.
+
+    Attributes
+    ----------
+    x, base : Tensor, (n, p) or (1, p)
+        Encoded covariates, for each place or for all. With no ``base`` nothing is subtracted.
+    factor : Tensor, (n,) or (1,)
+    """
+
+    x: Tensor
+    base: Tensor | None
+    factor: Tensor
+
+    def of_terms(self, field: Field) -> Tensor:
+        """What multiplies the level and each slope at each place, ``(1 + q, n)``."""
+        values = torch.cat([torch.ones_like(self.x[:, :1].T), term_values(field.terms, self.x)])
+        if self.base is not None:
+            values = values - Contrast(self.base, None, torch.ones_like(self.factor)).of_terms(
+                field
+            )
+        return values * self.factor
+
+
+@dataclass(frozen=True)
+class Bounded:
+    """Estimates, the companion's difference from them, and its standard errors."""
+
+    estimate: np.ndarray
+    bias: np.ndarray
+    error: np.ndarray
+
+    @property
+    def standard_error(self) -> np.ndarray:
+        return np.hypot(self.bias, self.error)
+
+    def half_width(self, level: float) -> np.ndarray:
+        error = np.maximum(self.error, 1e-300)
+        shift = np.minimum(np.abs(self.bias) / error, 1e6)
+        low, high = shift + stats.norm.ppf(level), shift + stats.norm.ppf((1 + level) / 2)
+        for _ in range(30):
+            middle = (low + high) / 2
+            enough = stats.norm.cdf(middle - shift) - stats.norm.cdf(-middle - shift) >= level
+            low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+        return (high - shift) * self.error + np.abs(self.bias)
+
+
+def _shared(field: Field | None, contrasts: list[Contrast], s: Tensor) -> Tensor:
+    if field is None:
+        return s.new_zeros(0, len(contrasts))
+    basis = field.basis(s.float()).double().T / len(s)
+    means = (c.of_terms(field).expand(-1, len(s)) @ basis for c in contrasts)
+    return torch.stack([mean[field.layout] for mean in means], dim=1)
+
+
+def moments(
+    posterior: Posterior, region: int, own: Tensor, shared: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The mean and variance of contrasts of one region's weights and the field's."""
+    one = posterior.select(torch.tensor([region], device=own.device))
+    spread = one.covariance[0] @ own + 2 * one.cross_covariance[0] @ shared
+    variance = (spread * own).sum(0) + (one.shared_covariance @ shared * shared).sum(0)
+    return one.predict(own, shared)[0], variance.abs()
+
+
+def own_columns(network: Network, contrasts: list[Contrast]) -> Tensor:
+    """The contrasts of the experts' columns, ``(D, c)``."""
+    hidden = network.hidden
+    changes = (hidden(c.x) - (0 if c.base is None else hidden(c.base)) for c in contrasts)
+    return torch.stack(
+        [(change * c.factor).mean(1) for change, c in zip(changes, contrasts, strict=True)], dim=1
+    )
+
+
+def bounded(
+    network: Network, companion: Companion, region: int, contrasts: list[Contrast], s: Tensor
+) -> Bounded:
+    """These contrasts in one region, over the places ``s``, on the standardised scale."""
+    own, field = own_columns(network, contrasts), companion.design.field
+    estimate, variance = moments(
+        network.posterior, region, own, _shared(network.field, contrasts, s)
+    )
+    shared, bias = _shared(field, contrasts, s), torch.zeros_like(estimate)
+    # A model with a smooth level of its own has a finer one than the companion's.
+    lacks_slopes = companion.has_slopes and not (network.field and len(network.field.sizes))
+    if lacks_slopes or (field is not None and network.field is None):
+        other, variance = moments(companion.estimate.posterior, region, own, shared)
+        bias = other - estimate
+    error = (variance * companion.inflation(region, own, shared)).sqrt()
+    return Bounded(*(v.cpu().numpy() for v in (estimate, bias, error)))

@@ -1,0 +1,124 @@
+"""Rows that must share a region: the user's units, or the user's own zones."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+from scipy.spatial import KDTree
+
+from geospclust.errors import InputError, counted, listing, report_gaps, warn
+from geospclust.inputs import frames, limits, spellings
+from geospclust.spatial import places, polygons
+from geospclust.spatial.locations import Locations
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Each row's unit or zone.
+
+    Attributes
+    ----------
+    role : {"units", "zones"}
+    column : str or None
+        The column by which new rows may name theirs.
+    index : ndarray, (n,)
+        A position in ``names``, or -1 for a row with no location.
+    polygons : ndarray or None
+        One for each name, in the data's CRS, if the groups were given as polygons.
+    """
+
+    role: str
+    column: str | None
+    names: list[str]
+    index: np.ndarray
+    polygons: np.ndarray | None = None
+
+
+def match_names(column: pd.Series, names: list[str]) -> np.ndarray:
+    """Each value's position among the names, or -1. "02134" and 2134 are one postcode."""
+    codes, values = pd.factorize(spellings.labels(column))
+    found = np.full(len(values) + 1, -1)
+    for form in (spellings.loose, spellings.plain, str):  # the closest match has the last word
+        known = {form(name): i for i, name in enumerate(names)}
+        found[:-1] = [
+            known.get(form(value), before) for value, before in zip(values, found, strict=False)
+        ]
+    return found[codes]
+
+
+def _of_labels(role: str, column: pd.Series, locations: Locations, missing: str) -> Groups:
+    if not spellings.labels(column)[locations.located].notna().any():
+        raise InputError(f"{role} is empty in every row. Give each row its label.")
+    names = sorted(spellings.count_levels(role, column[locations.located]).index)
+    index = np.where(locations.located, match_names(column, names), -1)
+    gap = index[locations.located] < 0
+    if gap.any():
+        rows = np.flatnonzero(locations.located)
+        found = (
+            f"{role} is empty in {counted(int(gap.sum()), 'row')} "
+            f"({listing(column.index[rows[gap]])})."
+        )
+        report_gaps(found, missing, "Each takes that of the nearest row.")
+        points = locations.plane.place(locations.xy)
+        index[rows[gap]] = index[rows[~gap]][KDTree(points[~gap]).query(points[gap])[1]]
+    return Groups(role, None if column.name is None else str(column.name), names, index)
+
+
+def _of_polygons(
+    role: str, layer: Any, locations: Locations, ids: pd.Index, missing: str
+) -> Groups:
+    given = frames.as_geometry(layer)
+    shapes = places.cleaned(frames.in_crs(given, locations.crs, role, layer))
+    flat = ~(shapely.area(shapes) > 0)
+    if flat.any() or not len(shapes):
+        raise InputError(
+            f"{role} must be polygons, but rows {listing(given.index[flat])} are not. Remove those."
+        )
+    # Polygons with one index label are one group.
+    code, labels = pd.factorize(given.index.to_flat_index(), use_na_sentinel=False)
+    if len(labels) < len(shapes):
+        shapes = polygons.dissolve(shapes, code, len(labels))
+    xy = locations.plane.at_home(locations.xy)
+    point, polygon = polygons.containing(shapes, xy)
+    if not len(point):
+        raise InputError(
+            f"No row lies inside the polygons of {role}. Check that they have the right CRS."
+        )
+    order, found = np.argsort(-shapely.area(shapes)[polygon], kind="stable"), np.full(len(xy), -1)
+    found[point[order]] = polygon[order]  # where they overlap, the smallest
+    outside = found < 0
+    if outside.any():
+        rows = f"{counted(int(outside.sum()), 'row')} ({listing(ids[locations.located][outside])})"
+        report_gaps(f"The polygons of {role} leave out {rows}.", missing, "Each takes the nearest.")
+        found[outside] = shapely.STRtree(shapes).nearest(shapely.points(xy[outside]))
+    if role == "zones":
+        held, found = np.unique(found, return_inverse=True)
+        if len(held) < len(shapes):
+            warn(f"Zones with no rows are left out: {listing(labels.delete(held))}.")
+        shapes, labels = shapes[held], labels[held]
+    index = np.full(len(ids), -1)
+    index[locations.located] = found
+    return Groups(role, None, [str(label) for label in labels], index, shapes)
+
+
+def read_groups(
+    units: Any, zones: Any, table: pd.DataFrame, locations: Locations, missing: str
+) -> Groups | None:
+    """The ``units`` or the ``zones`` of ``fit``: a column's name, values, or polygons."""
+    if units is not None and zones is not None:
+        raise InputError("zones fixes every row's region, so units has nothing to do. Drop one.")
+    role, given = ("units", units) if zones is None else ("zones", zones)
+    if given is None:
+        return None
+    if isinstance(given, gpd.GeoDataFrame | gpd.GeoSeries):
+        groups = _of_polygons(role, given, locations, table.index, missing)
+    else:
+        groups = _of_labels(role, frames.column(given, table, role)[0], locations, missing)
+    if role == "zones":
+        limits.check_zones(len(groups.names))
+    return groups

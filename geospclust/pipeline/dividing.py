@@ -1,0 +1,255 @@
+"""From the solver's probabilities to a region for every located row, within the limits."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from geospclust.errors import InputError, counted, listing, warn
+from geospclust.inputs.groups import Groups
+from geospclust.model.problem import Problem
+from geospclust.pipeline.options import Options
+from geospclust.solvers.solve import labelled_gate
+from geospclust.solvers.steps.solution import Solution
+from geospclust.spatial.constraints import Cells, Limits, enforce
+from geospclust.spatial.locations import GateFunction, LabelledPolygons, Locations
+from geospclust.spatial.mosaic import Mosaic
+from geospclust.spatial.projection import Projection
+
+_FEWEST_ROWS = 3  # a region with fewer is as good as empty
+
+
+@dataclass(frozen=True)
+class Division:
+    """The located rows' regions, numbered from most rows to fewest, and all that goes with them.
+
+    Attributes
+    ----------
+    sizes : ndarray
+        Each region's size, in the terms of the limits.
+    """
+
+    solution: Solution
+    labels: np.ndarray
+    polygons: LabelledPolygons | None
+    sizes: np.ndarray
+
+    def numbered_by_rows(self) -> Division:
+        order = np.argsort(-np.bincount(self.labels, minlength=len(self.sizes)), kind="stable")
+        number = np.argsort(order)
+        solution = self.solution.select(
+            torch.as_tensor(order, device=self.solution.log_prob.device)
+        )
+        polygons = self.polygons and replace(self.polygons, labels=number[self.polygons.labels])
+        return Division(solution, number[self.labels], polygons, self.sizes[order])
+
+
+class Divider:
+    """Knows the map, the units and the limits.
+
+    Parameters
+    ----------
+    fitted : ndarray
+        The position, among the located rows, of each of the solver's rows.
+    size : ndarray or None
+        What each located row counts for; None if the limits count area.
+    """
+
+    def __init__(
+        self,
+        options: Options,
+        locations: Locations,
+        projection: Projection,
+        groups: Groups | None,
+        fitted: np.ndarray,
+        size: np.ndarray | None,
+        noun: str,
+    ) -> None:
+        self.locations, self.projection, self.groups = locations, projection, groups
+        self.fitted, self.size = fitted, size
+        self.unit = None if groups is None else groups.index[locations.located]
+        self.total = float(self._whole_cells.square_km().sum() if size is None else size.sum())
+        self.limits: Limits = options.limits(self.total, noun)
+
+    def _mosaic(self, regions: np.ndarray | None = None) -> Mosaic:
+        return Mosaic.of(self.locations, self.unit, self.groups and self.groups.polygons, regions)  # type: ignore[arg-type]
+
+    @cached_property
+    def _whole_cells(self) -> Mosaic:
+        return self._mosaic()
+
+    def _cells_of(self, mosaic: Mosaic) -> Cells:
+        size = (
+            mosaic.square_km()
+            if self.size is None
+            else np.bincount(mosaic.cell_of_row, self.size, mosaic.count)
+        )
+        return Cells(mosaic.adjacency(), size, mosaic.cell_of_row[self.fitted], self.limits)
+
+    @cached_property
+    def _cells(self) -> Cells:
+        return self._cells_of(self._whole_cells)
+
+    def cells(self) -> Cells:
+        """The cells that zones may be built from."""
+        return self._cells
+
+    def feasible(self, counts: list[int], automatic: bool) -> list[int]:
+        """Those of the numbers of regions among which the total size can be shared."""
+        limits, total = self.limits, self.total * (1 + 1e-9)
+        kept = [
+            k
+            for k in counts
+            if k * limits.least <= total and k * limits.most >= self.total / (1 + 1e-9)
+        ]
+        if automatic and len(kept) > 1 and kept[0] > 1 and kept[0] * limits.most < 1.05 * total:
+            return kept[1:]  # regions would all have to be almost exactly as large as allowed
+        if kept:
+            return kept
+        there = f"there are {self.total:,.6g}"
+        if counts[0] * limits.least > total:
+            raise InputError(
+                f"{counted(counts[0], 'region')} of at least {limits.least:,.6g} {limits.noun} "
+                f"would need {counts[0] * limits.least:,.6g} {limits.noun}, and {there}. Lower "
+                "min_region_size or n_regions."
+            )
+        if counts[-1] * limits.most < total:
+            raise InputError(
+                f"{counted(counts[-1], 'region')} of at most {limits.most:,.6g} {limits.noun} "
+                f"cannot hold them all: {there}. Raise max_region_size, or n_regions to "
+                f"{math.ceil(self.total / limits.most)}."
+            )
+        raise InputError(
+            f"No number of regions tried can each have {limits}: {there}. Widen the limits."
+        )
+
+    def _gate(self, solution: Solution) -> GateFunction:
+        def gate(xy: np.ndarray) -> np.ndarray:
+            s = solution.log_prob.new_tensor(self.projection.standard(xy))
+            return solution.gate.log_prob(s).cpu().numpy()
+
+        return gate
+
+    def _by_unit(self, solution: Solution, problem: Problem) -> Solution:
+        """The solution with a gate that gives each place the probabilities of its unit."""
+        units = problem.parts
+        log_prob = solution.joint() if solution.labels is None else solution.log_prob
+        log_prob = units.mean(log_prob.log_softmax(0).clamp_min(-1e3)).log_softmax(0)[
+            :, units.index
+        ]
+        return replace(
+            solution,
+            gate=labelled_gate(problem, log_prob),
+            log_prob=log_prob,
+            labels=log_prob.argmax(0),
+        )
+
+    def _proposed(self, solution: Solution) -> np.ndarray:
+        """Each located row's region, before any limit."""
+        labels = self._gate(solution)(self.locations.xy).argmax(axis=0)
+        if self.unit is None or self.groups is None:
+            return labels
+        if self.groups.role == "zones":
+            return self.unit
+        assert solution.labels is not None
+        of_unit = np.zeros(len(self.groups.names), dtype=int)
+        of_unit[self.unit] = labels  # for a unit with no row in the fit
+        of_unit[self.unit[self.fitted]] = solution.labels.cpu().numpy()
+        return of_unit[self.unit]
+
+    def _without_empty_regions(
+        self, solution: Solution, labels: np.ndarray
+    ) -> tuple[Solution, np.ndarray]:
+        count = solution.gate.n_regions
+        kept = np.flatnonzero(np.bincount(labels[self.fitted], minlength=count) >= _FEWEST_ROWS)
+        if len(kept) == count:
+            return solution, labels
+        warn(
+            f"Removed {counted(count - len(kept), 'region')} that ended up empty, leaving "
+            f"{len(kept)}. The data does not support {count}; try n_regions='auto'."
+        )
+        solution = solution.select(torch.as_tensor(kept, device=solution.log_prob.device))
+        solution = replace(solution, labels=solution.log_prob.argmax(0))
+        return solution, self._proposed(solution)
+
+    def _owners(
+        self, mosaic: Mosaic, solution: Solution, labels: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's region, and the gate's log probabilities there."""
+        closeness = self._gate(solution)(mosaic.centres())
+        owner = closeness.argmax(axis=0)
+        owner[mosaic.cell_of_row] = labels
+        return owner, closeness
+
+    def _of_cells(
+        self, solution: Solution, mosaic: Mosaic, cells: Cells, owner: np.ndarray
+    ) -> Division:
+        count = solution.gate.n_regions
+        polygons, labels = mosaic.labelled(owner, count), owner[mosaic.cell_of_row]
+        if mosaic.drawn and self.unit is None:
+            labels = polygons.overrule(self.locations.plane.at_home(self.locations.xy), labels)
+        return Division(solution, labels, polygons, cells.sizes(owner, count))
+
+    def _unconstrained(self, solution: Solution, labels: np.ndarray, sizes: np.ndarray) -> Division:
+        polygons = None
+        if self.groups is not None and self.groups.polygons is not None:
+            mosaic = self._whole_cells
+            polygons = LabelledPolygons(
+                mosaic.pieces, self._owners(mosaic, solution, labels)[0], False
+            )
+        elif self.locations.tiles is not None:
+            polygons = LabelledPolygons(self.locations.tiles, labels, False)
+        return Division(solution, labels, polygons, sizes)
+
+    def _given_zones(self, solution: Solution) -> Division:
+        assert self.groups is not None and self.unit is not None
+        count = len(self.groups.names)
+        sizes = (
+            self._whole_cells.square_km()
+            if self.size is None
+            else np.bincount(self.unit, self.size, count)
+        )
+        if not self.limits.allow(sizes):
+            outside = np.array(self.groups.names)[self.limits.excess(sizes) > 0].tolist()
+            raise InputError(
+                f"zones are never changed, and {listing(outside)} do not have {self.limits}. "
+                "Merge or split them yourself, or drop the size limits."
+            )
+        return self._unconstrained(solution, self.unit, sizes)
+
+    def divide(self, solution: Solution, problem: Problem) -> Division:
+        if self.groups is not None and self.groups.role == "zones":
+            return self._given_zones(solution)
+        if solution.cell_labels is not None:
+            return self._of_cells(solution, self._whole_cells, self._cells, solution.cell_labels)
+        if self.unit is not None:
+            solution = self._by_unit(solution, problem)
+        solution, labels = self._without_empty_regions(solution, self._proposed(solution))
+        count = solution.gate.n_regions
+        sizes = (
+            np.full(count, self.total)
+            if self.size is None
+            else np.bincount(labels, self.size, count)
+        )
+        known = self.size is not None or count == 1
+        if known and self.limits.allow(sizes) and not (self.limits.contiguous and count > 1):
+            return self._unconstrained(solution, labels, sizes)
+        if self.unit is None and self.locations.tiles is None:
+            mosaic = self._mosaic(self.locations.traced(self._gate(solution), labels, count))
+            cells = self._cells_of(mosaic)
+        else:
+            mosaic, cells = self._whole_cells, self._cells
+        start, closeness = self._owners(mosaic, solution, labels)
+        density = solution.estimate.log_density(solution.design.problem).cpu().numpy()
+        fit = np.stack([np.bincount(cells.of_row, each, mosaic.count) for each in density])
+        owner = enforce(cells, start, fit, closeness)
+        return self._of_cells(
+            solution if (owner == start).all() else replace(solution, trained=None),
+            mosaic,
+            cells,
+            owner,
+        )

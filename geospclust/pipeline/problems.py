@@ -1,0 +1,87 @@
+"""From checked rows to the solvers' problem: before a fit, and again from a finished one."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy import sparse
+
+from geospclust.errors import InputError, suggest
+from geospclust.inputs.encoding import Encoder, find_column
+from geospclust.inputs.response import Response
+from geospclust.inputs.training import Rows
+from geospclust.model.likelihood import Likelihood
+from geospclust.model.penalties import Penalties
+from geospclust.model.problem import Problem
+from geospclust.pipeline.neighbours import canonical_order, penalty_weights
+from geospclust.pipeline.result import Result, family_of
+
+
+def varying_columns(varying: Any, encoder: Encoder) -> np.ndarray | None:
+    """Which of the model's columns may differ among regions; None if all may."""
+    if isinstance(varying, str) and varying == "all":
+        return None
+    known, named = pd.DataFrame(columns=encoder.given), set()
+    for name in [] if isinstance(varying, str) else varying:
+        try:
+            named.add(find_column(known, str(name), "varying"))
+        except InputError:
+            raise InputError(
+                f"varying names {name!r}, which is no covariate. {suggest(name, encoder.given)}"
+            ) from None
+    free = [coding.name in named for coding in encoder.codings for _ in range(coding.width)]
+    return None if all(free) else np.array(free)
+
+
+def make_problem(
+    rows: Rows,
+    chosen: np.ndarray,
+    s: np.ndarray,
+    encoder: Encoder,
+    response: Response,
+    edges: sparse.csr_array,
+    settings: dict[str, Any],
+    device: torch.device,
+) -> Problem:
+    """The problem of the ``chosen`` rows, which are at ``s`` and joined by ``edges``."""
+
+    def tensor(values: np.ndarray) -> torch.Tensor:
+        return torch.as_tensor(values, device=device).contiguous()
+
+    y = tensor((rows.observed[chosen] - response.centre) / response.scale)
+    weight = None if rows.weight is None else tensor(rows.weight[chosen])
+    varying, groups = varying_columns(settings["varying"], encoder), rows.groups
+    return Problem(
+        x=tensor(encoder.encode(rows.raw[chosen])),
+        s=tensor(s),
+        offset=tensor(rows.offset[chosen] / response.scale),
+        likelihood=Likelihood.of(family_of(response), y, weight),
+        penalties=Penalties.on_graph(
+            edges, settings["spatial_penalty"], settings["balance_penalty"]
+        ),
+        spatial_effect=bool(settings["spatial_effect"]),
+        spatial_slopes=settings["spatial_effect"] == "slopes",
+        varying=None if varying is None else tensor(varying),
+        unit=tensor(groups.index[chosen]) if groups and groups.role == "units" else None,
+    )
+
+
+def problem_of(result: Result, penalised: bool) -> tuple[Problem, np.ndarray]:
+    """A fit's problem, and the input position of each of its rows. Only a gate needs penalties."""
+    predictor, rows, xy = result.predictor, result.rows, result.used_xy
+    order = canonical_order(xy, rows.observed[rows.used])
+    edges = (
+        penalty_weights(result)[order][:, order] if penalised else sparse.csr_array((len(xy),) * 2)
+    )
+    chosen, s = np.flatnonzero(rows.used)[order], predictor.projection.standard(xy[order])
+    known = (
+        predictor.encoder,
+        predictor.response,
+        edges,
+        result.settings,
+        predictor.network.noise.device,
+    )
+    return make_problem(rows, chosen, s, *known), chosen

@@ -1,0 +1,68 @@
+"""Scanning the residuals for compact sets of rows that the model misses."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import stats
+from scipy.spatial import KDTree
+
+_SMALLEST, _LARGEST = 24, 2500  # rows in a cell
+_MOST_COLUMNS = 24
+_FALSE_ALARMS = 0.02  # expected in a whole scan
+_SKEW = 1.5  # allows for the long tail of a sum of few squares
+_OVERLAP = 0.25  # the share of a cell that a better one may have taken
+
+
+def _whitened(x: np.ndarray) -> np.ndarray:
+    """Uncorrelated columns, each as like its original as can be."""
+    some = x[:: len(x) // 20_000 + 1]
+    size, axes = np.linalg.eigh(np.atleast_2d(np.cov(some.T)))
+    return (x @ (axes / np.sqrt(size + 0.05) @ axes.T)).astype(np.float32)
+
+
+def _levels(z: np.ndarray, residual: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The bounds of the cells, and their significance, at each size. Rows are in k-d order."""
+    n, depth = len(z), int(np.log2(len(z) / _SMALLEST))
+    bounds = np.array([0, n])
+    for _ in range(depth):
+        bounds = np.union1d(bounds, bounds[:-1] + np.diff(bounds) // 2)
+    r = residual[:, None]
+    sums = [np.add.reduceat(v, bounds[:-1], dtype=float) for v in (r, r**2, z, z**2, z * r)]
+    found, usual, scatter = [], np.mean(r**2), np.std(r**2)
+    while len(bounds) > 4 and n / (len(bounds) - 1) <= _LARGEST:
+        count, (total, squares, middle, spread, lean) = np.diff(bounds)[:, None], sums
+        slopes = (lean - middle * total / count) ** 2 / (spread - middle**2 / count + 1)
+        explained = total[:, 0] ** 2 / count[:, 0] + slopes.sum(axis=1)
+        statistic = explained / (squares / count + 1e-12)[:, 0]
+        tail = -stats.chi2.logsf(statistic, z.shape[1] + 1)
+        # A miss that is no straight line shows as large residuals.
+        excess = ((squares - count * usual) / (scatter * np.sqrt(count) + 1e-12))[:, 0]
+        tail = np.maximum(np.minimum(tail, 700 + statistic), -stats.norm.logsf(excess / _SKEW))
+        found.append((bounds, tail))
+        bounds, sums = bounds[::2], [v[::2] + v[1::2] for v in sums]
+    return found
+
+
+def hot_cells(s: np.ndarray, x: np.ndarray, residual: np.ndarray, most: int) -> list[np.ndarray]:
+    """The rows of up to ``most`` cells whose residuals have a level, slopes or size; worst first.
+
+    The cells are those of two k-d trees, one of them turned by 45°, so they are small where
+    rows are dense.
+    """
+    if len(s) < 4 * _SMALLEST:
+        return []
+    z, turned = _whitened(x[:, :_MOST_COLUMNS]), s.copy()
+    turned[:, :2] = s[:, :2] @ np.array([[1, 1], [-1, 1]]) / np.sqrt(2)
+    bar, cells = np.log(4 * len(s) / _SMALLEST / _FALSE_ALARMS), []
+    for places in (s, turned):
+        order = KDTree(places, leafsize=_SMALLEST // 2).indices
+        for bounds, significance in _levels(z[order], residual[order].astype(np.float32)):
+            for cell in np.argsort(-significance)[: 4 * most]:
+                if significance[cell] > bar:
+                    cells.append((significance[cell], order[bounds[cell] : bounds[cell + 1]]))
+    taken, chosen = np.zeros(len(s), dtype=bool), []
+    for _, rows in sorted(cells, key=lambda cell: -cell[0]):
+        if len(chosen) < most and taken[rows].mean() <= _OVERLAP:
+            chosen.append(np.sort(rows[~taken[rows]]))
+            taken[rows] = True
+    return chosen

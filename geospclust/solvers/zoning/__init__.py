@@ -1,0 +1,1 @@
+"""Zones that describe the map well, whether or not their borders are real."""

@@ -1,0 +1,118 @@
+"""The smooth model that zones are to summarise."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from geospclust.model.fields import Field, term_values
+from geospclust.model.hidden import Hidden
+from geospclust.model.kriging import Kriging
+from geospclust.model.posterior import Posterior
+from geospclust.model.problem import Problem
+from geospclust.solvers.em.full_fit import with_dense_units
+from geospclust.solvers.em.search import search_rng
+from geospclust.solvers.hard_labels import local_field
+from geospclust.solvers.settings import EM
+from geospclust.solvers.steps.design import Design, repeats_places
+from geospclust.solvers.steps.experts import Estimate
+from geospclust.solvers.steps.smooth_terms import fit_field
+from geospclust.solvers.steps.solution import SHAPING_ROWS, field_rows, grow_experts
+
+_KNOTS_PER_ZONE, _KNOTS = 75, (200, 750)  # few zones cannot show what more knots would add
+
+
+@dataclass(frozen=True)
+class SmoothModel:
+    """One expert with a smooth level, and smooth slopes if zones may differ in theirs.
+
+    Attributes
+    ----------
+    rows : Tensor
+        The positions, in the whole problem, of the rows of ``problem``.
+    plain, estimate : Estimate
+        The expert without the field, and with it.
+    common, located : Tensor, (n,)
+        The linear predictor's two parts: the expert's with the offset, and the location's.
+    information : Tensor, (n,)
+    """
+
+    rows: Tensor
+    problem: Problem
+    hidden: Hidden
+    plain_hidden: Hidden
+    field: Field
+    kriging: Kriging | None
+    plain: Estimate
+    estimate: Estimate
+    common: Tensor
+    located: Tensor
+    information: Tensor
+
+    @classmethod
+    def fit(cls, whole: Problem, zones: int, settings: EM) -> SmoothModel:
+        rng = search_rng(10)
+        # Where many rows share each place, a level from all of them is worth more than slopes
+        # from a sample.
+        crowded = repeats_places(whole) and len(whole) > SHAPING_ROWS
+        slopes = not crowded and (whole.varying is None or bool(whole.varying.any()))
+        whole = replace(whole, spatial_effect=True, spatial_slopes=slopes)
+        rows = field_rows(whole, rng)
+        problem = whole.take(rows)
+        everyone = torch.ones_like(problem.y)[None]
+        first, plain = grow_experts(problem, everyone, everyone[0])
+        design, estimate = fit_field(
+            first,
+            plain,
+            everyone,
+            Field.over(problem.s, int(np.clip(_KNOTS_PER_ZONE * zones, *_KNOTS)), rng),
+            rng,
+        )
+        design, estimate = with_dense_units(design, estimate, everyone, settings, rng)
+        assert design.field is not None
+        kriging = local_field(problem, estimate, torch.zeros_like(rows), rng)
+        common = design.map(lambda own, *_: estimate.posterior.weight[0] @ own) + problem.offset
+        located = design.map(estimate.posterior.predict)[0] + problem.offset - common
+        if kriging is not None:
+            located += kriging(problem.s)[0]
+        # What a row tells of its place should not depend on how its response fell.
+        mean = problem.family.mean(common + located)
+        information = replace(problem.likelihood, y=mean).slope(
+            common + located, estimate.noise[0]
+        )[1]
+        return cls(
+            rows,
+            problem,
+            design.hidden,
+            first.hidden,
+            design.field,
+            kriging,
+            plain,
+            estimate,
+            common,
+            located,
+            information,
+        )
+
+    @property
+    def posterior(self) -> Posterior:
+        return self.estimate.posterior
+
+    def coefficients(self) -> Tensor:
+        """Each row's local level and the slopes that may vary, ``(q, n)``, all on one scale."""
+        problem, field = self.problem, self.field
+        slopes = field.surfaces(self.posterior.shared, problem.s)[1:]
+        values = term_values(field.terms, problem.x)
+        level = self.located - (slopes * values).sum(0)
+        free = slice(None) if problem.varying is None else problem.varying[field.terms[0]]
+        return torch.cat([level[None], (slopes * values.std(1, keepdim=True))[free]])
+
+    def predict(self, other: Problem) -> tuple[Tensor, Tensor, Tensor]:
+        """At other rows: the plain fit, and this model's common part and whole prediction."""
+        plain = self.plain.moved(Design(other, self.plain_hidden, None)).eta[0]
+        common = self.estimate.moved(Design(other, self.hidden, None)).eta[0]
+        whole = common + self.field.surface(self.posterior.shared, other.x, other.s)
+        return plain, common, whole if self.kriging is None else whole + self.kriging(other.s)[0]
