@@ -8,7 +8,9 @@ import sys
 import sysconfig
 from pathlib import Path
 
+import geopandas as gpd
 import nbformat
+import pandas as pd
 import pytest
 from nbclient import NotebookClient
 
@@ -21,7 +23,8 @@ def test_the_readme_example(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1], names)
-    assert names["model"].n_regions_ == 3
+    assert names["model"].verdict_.kind == "drift"
+    assert names["zones"].n_regions_ == 5
     assert {"regions.shp", "map.html"} <= {path.name for path in tmp_path.iterdir()}
 
 
@@ -79,9 +82,13 @@ def test_the_reference_names_every_command_and_flag():
     "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
 )
 def test_notebooks_run(path, tmp_path, monkeypatch):
-    if "king_county" in path.name:
-        monkeypatch.setenv("GEOSPCLUST_DATA", str(real_file("kc_house_data.csv").parent.resolve()))
-    shutil.copytree(ROOT / "data", tmp_path / "data")
+    data = shutil.copytree(ROOT / "data", tmp_path / "data")
+    if "king_county" in path.name:  # the large files are thinned, to save minutes
+        sales = pd.read_csv(real_file("kc_house_data.csv"))
+        sales[::25].to_csv(data / "kc_house_data.csv", index=False)
+    if "rating" in path.name:
+        gpd.read_parquet(real_file("belgium.parquet"))[::12].to_parquet(data / "belgium.parquet")
+    monkeypatch.delenv("GEOSPCLUST_DATA", raising=False)
     (tmp_path / "notebooks").mkdir()
     notebook = nbformat.read(path, 4)
     NotebookClient(

@@ -37,7 +37,8 @@ def borders(result: Result, tested: np.ndarray) -> gpd.GeoDataFrame:
     """
     predictor, used, table = result.predictor, np.flatnonzero(result.rows.used), []
     plane, labels = result.locations.plane, result.labels[used]
-    points, trees = plane.place(result.used_xy), {}
+    points = plane.place(result.used_xy)
+    trees: dict[int, KDTree] = {}
     for (a, b), line in (lines := _lines(result)).items():
         steps = (np.arange(_STATIONS) + 0.5) / _STATIONS
         stations = plane.place(

@@ -20,6 +20,7 @@ _MOST_ROWS = 1500
 _CURVE_POINTS = 50
 _KINDS = ("", "_se", "_lower", "_upper")
 LEVEL = "overall level"
+_Key = tuple[int, str, str]  # the covariate, the name of a jump if it is one, and the unit
 
 
 def _spread_over(rows: np.ndarray) -> np.ndarray:
@@ -104,13 +105,46 @@ def slope(result: Result, rows: np.ndarray, j: int) -> tuple[Contrast, Contrast]
     sd, (low, high) = coding.one_sd(everywhere, values), (everywhere.min(), everywhere.max())
     if ((everywhere > low) & (everywhere < high)).any():
         low, high = values - 1e-4 * sd, values + 1e-4 * sd
-    ends, per_unit = (
-        [_encoded(result, raw, j, end) for end in (high, low)],
-        _shares(result, rows) / (high - low),
-    )
-    return Contrast(*ends, result.predictor.tensor(per_unit)), Contrast(
-        *ends, result.predictor.tensor(per_unit * sd)
-    )  # type: ignore[call-arg]
+    x, base = (_encoded(result, raw, j, end) for end in (high, low))
+    per_unit = result.predictor.tensor(_shares(result, rows) / (high - low))
+    return Contrast(x, base, per_unit), Contrast(x, base, per_unit * per_unit.new_tensor(sd))
+
+
+def _named_contrasts(result: Result, rows: np.ndarray, j: int) -> dict[_Key, Contrast]:
+    """Every effect of covariate ``j``, averaged over these rows."""
+    coding, found = result.predictor.encoder.codings[j], {}
+    if isinstance(coding, Numeric):
+        found[j, "", "per_unit"], found[j, "", "per_sd"] = slope(result, rows, j)
+    for name, low, high in _contrasts(coding):
+        x, base = (_encoded(result, result.rows.raw[rows], j, end) for end in (high, low))
+        found[j, name, "per_unit"] = Contrast(x, base, x.new_tensor(_shares(result, rows)))
+    return found
+
+
+def _region_effects(
+    result: Result, companion: Companion, k: int, level: float
+) -> list[dict[str, Any]]:
+    predictor = result.predictor
+    # Covariates that are averaged over the same rows share the work on their places.
+    batches: dict[bytes, tuple[np.ndarray, dict[_Key, Contrast]]] = {}
+    for j in range(len(predictor.encoder.codings)):
+        rows = averaged_rows(result, k, j)
+        batches.setdefault(rows.tobytes(), (rows, {}))[1].update(_named_contrasts(result, rows, j))
+    table: dict[tuple[int, str], dict[str, Any]] = {}
+    for rows, contrasts in batches.values():
+        each = bounded(
+            predictor.network, companion, k, list(contrasts.values()), _places(result, rows)
+        )
+        half = each.half_width(level)
+        figures = [each.estimate, each.standard_error, each.estimate - half, each.estimate + half]
+        for (j, name, unit), four in zip(
+            contrasts, np.transpose(figures) * predictor.response.scale, strict=True
+        ):
+            heading = {"region": k, "feature": predictor.encoder.names[j], "contrast": name or None}
+            table.setdefault((j, name), heading).update(
+                zip([unit + kind for kind in _KINDS], four, strict=True)
+            )
+    return [table[key] for key in sorted(table, key=lambda key: key[0])]
 
 
 def sensitivities(result: Result, companion: Companion, level: float = 0.95) -> pd.DataFrame:
@@ -122,48 +156,8 @@ def sensitivities(result: Result, companion: Companion, level: float = 0.95) -> 
     in either.
     """
     check_level(level)
-    predictor, table = result.predictor, []
-    for k in np.unique(result.labels[result.rows.used]).tolist():
-        # Covariates that are averaged over the same rows share the work on their places.
-        batches: dict[bytes, tuple[np.ndarray, list[tuple[int, str | None, str, Contrast]]]] = {}
-        for j, coding in enumerate(predictor.encoder.codings):
-            rows = averaged_rows(result, k, j)
-            batch, raw = batches.setdefault(rows.tobytes(), (rows, []))[1], result.rows.raw[rows]
-            if isinstance(coding, Numeric):
-                batch += [
-                    (j, None, *pair)
-                    for pair in zip(("per_unit", "per_sd"), slope(result, rows, j), strict=True)
-                ]
-            for name, low, high in _contrasts(coding):
-                jump = Contrast(
-                    _encoded(result, raw, j, high),
-                    _encoded(result, raw, j, low),
-                    predictor.tensor(_shares(result, rows)),
-                )
-                batch.append((j, name, "per_unit", jump))
-        found: dict[tuple[int, str | None], dict[str, float]] = {}
-        for rows, batch in batches.values():
-            each = bounded(
-                predictor.network,
-                companion,
-                k,
-                [entry[3] for entry in batch],
-                _places(result, rows),
-            )
-            half = each.half_width(level)
-            figures = np.stack(
-                [each.estimate, each.standard_error, each.estimate - half, each.estimate + half]
-            )
-            for (j, name, unit, _), four in zip(
-                batch, figures.T * predictor.response.scale, strict=True
-            ):
-                found.setdefault((j, name), {}).update(
-                    zip((unit + kind for kind in _KINDS), four, strict=True)
-                )
-        for (j, name), figures in sorted(found.items(), key=lambda item: item[0][0]):
-            table.append(
-                {"region": k, "feature": predictor.encoder.names[j], "contrast": name} | figures
-            )
+    regions = np.unique(result.labels[result.rows.used]).tolist()
+    table = [row for k in regions for row in _region_effects(result, companion, k, level)]
     names = [unit + kind for unit in ("per_unit", "per_sd") for kind in _KINDS]
     return pd.DataFrame(table, columns=["region", "feature", "contrast", *names])
 

@@ -29,7 +29,8 @@ def _command(earlier: str, added: str, suffix: str) -> str:
 
 def next_steps(result: Result, verdict: Verdict) -> dict[str, str]:
     """For each further question worth asking, the call or command that answers it."""
-    settings, steps = result.settings, {}
+    settings = result.settings
+    steps: dict[str, str] = {}
     if verdict.kind == "borders":
         return steps
     command = result.source.get("command", "")

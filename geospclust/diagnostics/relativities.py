@@ -53,7 +53,7 @@ def relativities(result: Result) -> pd.DataFrame:
             max(_block_variance(score[inside], site[inside]), dispersion * information)
             / information**2
         )
-    share /= share.sum()
+    share = share / share.sum()
     others = share**2 @ np.where(share > 0, variance, 0)
     error = np.sqrt(variance * (1 - 2 * share) + others)
     level = level - share @ level

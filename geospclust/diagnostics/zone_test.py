@@ -2,7 +2,7 @@
 
 A Chow test compares them with one relationship for the whole map, so any drift or correlated noise
 makes it reject. Here the null hypothesis is one region with a smooth level and smooth slopes, and a
-score test asks whether jumps at the zones' borders are needed as well.
+Wald test asks whether jumps at the zones' borders are needed as well.
 """
 
 from __future__ import annotations
@@ -18,20 +18,22 @@ from torch import Tensor
 from geospclust.diagnostics.companion import Companion
 from geospclust.diagnostics.effects import LEVEL
 from geospclust.model.fields import Field, octaves_size
-from geospclust.model.hidden import soft_clip
+from geospclust.model.hidden import Hidden
+from geospclust.model.network import Network
 from geospclust.model.problem import Problem, one_hot
 from geospclust.pipeline.problems import problem_of
 from geospclust.pipeline.result import Result
 from geospclust.solvers.em.search import WIDE_ROWS, search_rng
+from geospclust.solvers.hard_labels import own
 from geospclust.solvers.steps.design import Design
 from geospclust.solvers.steps.experts import fit_experts
 from geospclust.solvers.steps.screening import row_scores, varying_over_map
-from geospclust.solvers.steps.solution import grow_experts
 
 _KNOTS, _OCTAVES = 300, 4
 _MOST_SLOPES = 8  # that drift under the null; the likeliest are taken
 _MOST_JUMPS = 1500  # tested together; the cost grows with the cube
-_RANK = 1e-4  # a jump that smooth change imitates all but this share of cannot be tested
+_VAGUE = 100.0  # the prior variance of a common effect
+_RANK = 1e-6  # a jump that smooth change imitates all but this share of cannot be tested
 
 
 @dataclass(frozen=True)
@@ -50,46 +52,55 @@ class ZoneTest:
     table: pd.DataFrame
 
 
-def _null(problem: Problem) -> Companion:
-    """One region, whose every slope may drift: a faint drift left out would pass for a jump."""
-    rng, everyone = search_rng(16), torch.ones_like(problem.y)[None]
-    design, plain = grow_experts(problem, everyone, everyone[0])
-    significance = varying_over_map(
-        problem.x.T, row_scores(problem, plain, everyone), problem.s, rng
+def _alternative(problem: Problem, network: Network, labels: Tensor) -> Companion:
+    """Linear zones whose every slope may drift: a faint drift left out would pass for a jump.
+
+    The curves of the zones' average expert are an offset.
+    """
+    rng, member = search_rng(16), one_hot(labels, network.gate.n_regions)
+    curves = member.mean(1) @ network.posterior.weight
+    curves[: 1 + problem.x.shape[1]] = 0
+    problem = replace(
+        problem, offset=problem.offset + curves @ network.hidden(problem.x), varying=None
     )
+    design = Design(problem, Hidden.linear(problem.x), None)
+    plain = fit_experts(design, member, rounds=2)
+    significance = varying_over_map(problem.x.T, row_scores(problem, plain, member), problem.s, rng)
     drifting = significance.argsort(descending=True)[:_MOST_SLOPES]
     terms = torch.stack([drifting, torch.ones_like(drifting), torch.full_like(drifting, -1)])
-    field = Field.over(problem.s, _KNOTS, rng).with_terms(
-        terms, torch.full_like(drifting, octaves_size(_OCTAVES))
+    sizes = torch.full_like(drifting, octaves_size(_OCTAVES))
+    design = Design(
+        problem, design.hidden, Field.over(problem.s, _KNOTS, rng).with_terms(terms, sizes)
     )
-    design = Design(problem, design.hidden, field)
-    estimate = fit_experts(design, everyone, plain.with_shared(field.group), rounds=3)
-    return Companion(design, estimate, torch.zeros_like(problem.y).long())
+    return Companion(
+        design, fit_experts(design, member, plain.with_shared(design.field_group), 3), labels
+    )
 
 
-def _score_and_variance(null: Companion, jumps: Tensor) -> tuple[Tensor, Tensor]:
-    """Of the columns ``jumps (q, n)``, each scaled to unit information."""
-    (pull, weight), posterior = null.pull_and_weight, null.estimate.posterior
+def _score_and_variance(fit: Companion, jumps: Tensor) -> tuple[Tensor, Tensor]:
+    """Of the columns ``jumps (q, n)``, with the common effects and the field integrated out.
+
+    The noise and the field's variances are those of the fit with jumps. Without them, a real jump
+    would swell both, and hide itself.
+    """
+    (pull, weight), estimate, problem = fit.pull_and_weight, fit.estimate, fit.design.problem
+    score, information = (
+        own(v, fit.labels) for v in problem.likelihood.slope(estimate.eta, estimate.noise)
+    )
+    response = own(estimate.eta, fit.labels) - problem.offset + score / information
     jumps = jumps / (jumps.square() @ weight).sqrt().clamp_min(1e-12)[:, None]
-    columns = torch.cat([v.double() for v in null.design.columns()])
-    cross = posterior.cross_covariance[0]
-    covariance = torch.cat(
-        [
-            torch.cat([posterior.covariance[0], cross], 1),
-            torch.cat([cross.T, posterior.shared_covariance], 1),
-        ]
+    lines, smooth = fit.design.columns()
+    columns = torch.cat([lines, smooth.double()])
+    prior = torch.cat(
+        [lines.new_full((len(lines),), _VAGUE), estimate.prior.shared[fit.design.field_group]]
     )
-    left = jumps - (jumps * weight) @ columns.T @ covariance @ columns
+    precision = (columns * weight) @ columns.T + prior.reciprocal().diag()
+    left = jumps - torch.linalg.solve(precision, columns @ (jumps * weight).T).T @ columns
     variance = (left * weight) @ jumps.T
     # Noise that is alike among close neighbours, or uneven, adds what a sandwich over blocks shows.
-    sandwich = null.blocks.total(left * pull)
-    excess = (
-        (sandwich.square().sum(1) / (left.square() @ weight).clamp_min(1e-12)).clamp_min(1).sqrt()
-    )
-    estimate, likelihood = null.estimate, null.design.problem.likelihood
-    robust_weight = likelihood.robust_weight(estimate.held_out, estimate.eta_var, estimate.noise)
-    score = jumps @ (robust_weight * likelihood.slope(estimate.eta, estimate.noise)[0])[0]
-    return score / excess, (variance + variance.T) / 2
+    sandwich = fit.blocks.total(left * pull).square().sum(1) - left.square() @ weight
+    excess = 1 + (sandwich / variance.diagonal().clamp_min(1e-12)).clamp_min(0)
+    return left @ (weight * response) / excess.sqrt(), (variance + variance.T) / 2
 
 
 def _chi_squared(score: Tensor, variance: Tensor) -> tuple[float, int]:
@@ -101,20 +112,20 @@ def _chi_squared(score: Tensor, variance: Tensor) -> tuple[float, int]:
 def zone_test(result: Result) -> ZoneTest:
     problem, rows = problem_of(result, penalised=False)
     drawn, count = problem.draw(2 * WIDE_ROWS, search_rng(5)), result.predictor.n_regions
-    member = one_hot(drawn.new_tensor(result.labels[rows])[drawn], count)[1:]
+    labels = drawn.new_tensor(result.labels[rows])[drawn]
     problem, codings = problem.take(drawn), result.predictor.encoder.codings
     names = np.array(
         [LEVEL] + [coding.name for coding in codings for _ in range(coding.width)], dtype=object
     )
-    terms = torch.cat([torch.ones_like(problem.y)[None], soft_clip(problem.x.T)])[: len(names)]
+    terms = torch.cat([torch.ones_like(problem.y)[None], problem.x.T])[: len(names)]
     free = np.r_[
         True,
         np.ones(len(names) - 1, bool) if problem.varying is None else problem.varying.cpu().numpy(),
     ]
     free &= free.cumsum() <= max(_MOST_JUMPS // max(count - 1, 1), 1)
-    null = _null(replace(problem, varying=None))
+    jumps = (terms[free.tolist()][:, None] * one_hot(labels, count)[1:]).flatten(0, 1)
     score, variance = _score_and_variance(
-        null, (terms[free.tolist()][:, None] * member).flatten(0, 1)
+        _alternative(problem, result.predictor.network, labels), jumps
     )
     statistic, dof = _chi_squared(score, variance)
     table, owner = {}, names[free].repeat(count - 1)

@@ -60,23 +60,28 @@ class Penalties:
         both = self.edges + self.edges.T
         return sparse.csr_array(sparse.diags_array(both.sum(axis=1)) - both, dtype=np.float32)
 
-    def with_gradient(self, prob: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
+    def with_gradient(self, prob: np.ndarray, share: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The weighted sum of both penalties, and its gradient in ``prob (..., K, n)``.
 
         Smoothness is the mean over edges of ``w_ij |p_i - p_j|^2``. Balance is the
         Kullback-Leibler divergence of the regions' shares from equal shares, where each row
         counts for its ``share`` of the whole.
         """
-        flat = prob.flatten(0, -2).T.cpu().numpy()
-        pull = torch.from_numpy(np.ascontiguousarray((self._laplacian @ flat).T)).to(prob)
-        pull = pull.view_as(prob).mul_(self.spatial)
-        excess = (prob @ share * prob.shape[-2]).clamp_min_(1e-30).log_().mul_(self.balance)
+        pull = np.ascontiguousarray(
+            (self._laplacian @ prob.reshape(-1, prob.shape[-1]).T).T
+        ).reshape(prob.shape)
+        pull *= self.spatial
+        excess = self.balance * np.log(np.maximum(prob @ share * prob.shape[-2], 1e-30))
         # Both penalties are inner products with prob: p'Lp, and the sum of p * share * log.
-        slope = torch.addcmul(pull, excess[..., None], share)
-        return (prob * slope).sum((-2, -1)), slope.add_(pull).add_(self.balance * share)
+        slope = pull + excess[..., None] * share
+        value = np.vecdot(prob, slope).sum(axis=-1)
+        slope += pull
+        slope += self.balance * share
+        return value, slope
 
     def __call__(self, prob: Tensor) -> Tensor:
         """The penalties of equally weighted rows, differentiable by autograd."""
-        share = prob.new_full(prob.shape[-1:], 1 / prob.shape[-1])
-        value, gradient = self.with_gradient(prob.detach(), share)
+        values = prob.detach().cpu().numpy()
+        share = np.full(prob.shape[-1], 1 / prob.shape[-1], values.dtype)
+        value, gradient = map(prob.new_tensor, self.with_gradient(values, share))
         return value + ((prob - prob.detach()) * gradient).sum((-2, -1))

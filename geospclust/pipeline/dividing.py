@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import torch
 
 from geospclust.errors import InputError, counted, listing, warn
 from geospclust.inputs.groups import Groups
-from geospclust.model.problem import Problem
+from geospclust.model.problem import Problem, one_hot
 from geospclust.pipeline.options import Options
 from geospclust.solvers.solve import labelled_gate
 from geospclust.solvers.steps.solution import Solution
@@ -74,6 +75,7 @@ class Divider:
         self.unit = None if groups is None else groups.index[locations.located]
         self.total = float(self._whole_cells.square_km().sum() if size is None else size.sum())
         self.limits: Limits = options.limits(self.total, noun)
+        self.fewest = 1  # regions that must be delivered, if need be by splitting
 
     def _mosaic(self, regions: np.ndarray | None = None) -> Mosaic:
         return Mosaic.of(self.locations, self.unit, self.groups and self.groups.polygons, regions)  # type: ignore[arg-type]
@@ -107,8 +109,10 @@ class Divider:
             if k * limits.least <= total and k * limits.most >= self.total / (1 + 1e-9)
         ]
         if automatic and len(kept) > 1 and kept[0] > 1 and kept[0] * limits.most < 1.05 * total:
-            return kept[1:]  # regions would all have to be almost exactly as large as allowed
+            kept = kept[1:]  # regions would all have to be almost exactly as large as allowed
         if kept:
+            insists = limits.on_size or self.groups is not None
+            self.fewest = kept[0] if insists else 1
             return kept
         there = f"there are {self.total:,.6g}"
         if counts[0] * limits.least > total:
@@ -162,19 +166,46 @@ class Divider:
         return of_unit[self.unit]
 
     def _without_empty_regions(
-        self, solution: Solution, labels: np.ndarray
+        self, solution: Solution, labels: np.ndarray, asked: bool
     ) -> tuple[Solution, np.ndarray]:
         count = solution.gate.n_regions
         kept = np.flatnonzero(np.bincount(labels[self.fitted], minlength=count) >= _FEWEST_ROWS)
         if len(kept) == count:
             return solution, labels
-        warn(
-            f"Removed {counted(count - len(kept), 'region')} that ended up empty, leaving "
-            f"{len(kept)}. The data does not support {count}; try n_regions='auto'."
-        )
+        if asked and len(kept) >= self.fewest:
+            warn(
+                f"Removed {counted(count - len(kept), 'region')} that ended up empty, leaving "
+                f"{len(kept)}. The data does not support {count}; try n_regions='auto'."
+            )
         solution = solution.select(torch.as_tensor(kept, device=solution.log_prob.device))
         solution = replace(solution, labels=solution.log_prob.argmax(0))
         return solution, self._proposed(solution)
+
+    def _split(
+        self, solution: Solution, problem: Problem, labels: np.ndarray
+    ) -> tuple[Solution, np.ndarray]:
+        """Cut the largest regions across their length, until there are enough."""
+        points = self.locations.plane.place(self.locations.xy)
+        if self.unit is not None:
+            points = pd.DataFrame(points).groupby(self.unit).transform("mean").to_numpy()
+        size = np.ones(len(labels)) if self.size is None else self.size
+        totals, pieces = np.bincount(labels, size), np.ones(solution.gate.n_regions, dtype=int)
+        for _ in range(self.fewest - len(pieces)):
+            pieces[(totals / pieces).argmax()] += 1
+        split = (pieces.cumsum() - pieces)[labels]
+        for k in np.flatnonzero(pieces > 1):
+            along = points[labels == k, np.ptp(points[labels == k], axis=0).argmax()]
+            cuts = np.quantile(
+                along,
+                np.arange(1, pieces[k]) / pieces[k],
+                weights=size[labels == k],
+                method="inverted_cdf",
+            )
+            split[labels == k] += np.searchsorted(cuts, along)
+        own = torch.as_tensor(split[self.fitted], device=problem.y.device)
+        solution = solution.select(own.new_tensor(np.arange(len(pieces)).repeat(pieces)))
+        log_prob = one_hot(own, self.fewest).log()
+        return replace(solution, gate=labelled_gate(problem, log_prob), trained=None), split
 
     def _owners(
         self, mosaic: Mosaic, solution: Solution, labels: np.ndarray
@@ -221,21 +252,24 @@ class Divider:
             )
         return self._unconstrained(solution, self.unit, sizes)
 
-    def divide(self, solution: Solution, problem: Problem) -> Division:
+    def divide(self, solution: Solution, problem: Problem, asked: bool) -> Division:
+        """``asked`` says that the number of regions was not the data's own choice."""
         if self.groups is not None and self.groups.role == "zones":
             return self._given_zones(solution)
         if solution.cell_labels is not None:
             return self._of_cells(solution, self._whole_cells, self._cells, solution.cell_labels)
         if self.unit is not None:
             solution = self._by_unit(solution, problem)
-        solution, labels = self._without_empty_regions(solution, self._proposed(solution))
+        solution, labels = self._without_empty_regions(solution, self._proposed(solution), asked)
+        if was_split := solution.gate.n_regions < self.fewest:
+            solution, labels = self._split(solution, problem, labels)
         count = solution.gate.n_regions
         sizes = (
             np.full(count, self.total)
             if self.size is None
             else np.bincount(labels, self.size, count)
         )
-        known = self.size is not None or count == 1
+        known = (self.size is not None or count == 1) and not was_split
         if known and self.limits.allow(sizes) and not (self.limits.contiguous and count > 1):
             return self._unconstrained(solution, labels, sizes)
         if self.unit is None and self.locations.tiles is None:

@@ -152,7 +152,8 @@ def fit(options: Options, data: Given, graph: Any, progress: Progress) -> Result
     selection = _select(options, job, divider, portion(progress, 0.06, 0.8))
 
     progress("fixing the borders", 0.8)
-    division = divider.divide(selection.solution, problem).numbered_by_rows()
+    division = divider.divide(selection.solution, problem, options.candidates is not None)
+    division = division.numbered_by_rows()
     progress("fitting the final experts", 0.85)
     own = torch.as_tensor(division.labels[fitted], device=options.device)
     network = refit_hard_labels(problem, division.solution, own, search_rng(14))
@@ -168,6 +169,10 @@ def fit(options: Options, data: Given, graph: Any, progress: Progress) -> Result
         units,
     )
     table, in_doubt, sizes = selection.table, selection.in_doubt, division.sizes
+    if options.candidates is None:  # the winner may have lost a region that held next to no rows
+        table = table[table["chosen"] | (table["n_regions"] != len(sizes))]
+        table = table.assign(n_regions=table["n_regions"].mask(table["chosen"], len(sizes)))
+        table = table.sort_values("n_regions", ignore_index=True)
     del selection, division, problem, job, divider
 
     progress("working out fitted values", 0.95)

@@ -60,15 +60,16 @@ def _by_score(
         row = pd.DataFrame({"n_regions": counts[:1], "chosen": True})
         table = table.assign(chosen=False).set_index("n_regions")
         table = row.set_index("n_regions").combine_first(table)[table.columns].reset_index()
-        return Selection(table.astype({"chosen": bool}), solve(job, counts[0], progress=rest))
-    if isinstance(job.settings, Annealed):
-        return Selection(table, solve(job, count, progress=rest))
+        table = table.astype({"chosen": bool})
+    # Real regions that are too large are split later. One region is better cut into zones.
+    if isinstance(job.settings, Annealed) or count == 1 < counts[0]:
+        return Selection(table, solve(job, max(count, counts[0]), progress=rest))
     design = without_idle_terms(winner.design, winner.estimate)[0]
     field = design.field if count > 1 or job.problem.spatial_effect else None
     solution = finish(
         job.problem, design.problem, winner.member, field, job.em, job.rng(count), rest
     )
-    is_open = automatic and job.problem.varying is None and not least
+    is_open = automatic and job.problem.varying is None and not job.limits.on_size
     return Selection(table, solution, choice.in_doubt if is_open else None)
 
 

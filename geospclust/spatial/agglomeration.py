@@ -37,7 +37,8 @@ class Hierarchy:
             return too_large, size_a + size_b if too_large else loss, a, b
 
         queue = sorted(entry(a, b) for a in around for b in around[a] if a < b)
-        self._count, self._joins = count, []
+        self._count = count
+        self._joins: list[tuple[int, int]] = []
         while queue:
             a, b = heapq.heappop(queue)[2:]
             if a not in groups or b not in groups:

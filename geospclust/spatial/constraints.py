@@ -124,9 +124,9 @@ def _pass(
     if not limits.contiguous:
         cost = cost + (np.ptp(cost) + 1) * ~reachable  # distant cells are the last resort
         reachable[:] = True
-    queue = sorted((cost[c], c) for c in np.flatnonzero(reachable & (labels == giver)))
+    queue = sorted((cost[c], int(c)) for c in np.flatnonzero(reachable & (labels == giver)))
     while queue and moved < wanted:
-        cell = int(heapq.heappop(queue)[1])
+        cell = heapq.heappop(queue)[1]
         fits = moved + cells.size[cell] <= spare + _ROUNDING * sizes[giver] * (limits.least > 0)
         if labels[cell] == giver and fits and cells.can_leave(cell, labels):
             labels[cell], moved = taker, moved + cells.size[cell]

@@ -72,7 +72,7 @@ class Mesh:
         )
 
     def _crossed(self, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The edges whose ends differ; and each triangle's and edge's number, for every such side."""
+        """The edges whose ends differ; and the triangle and edge of every such side."""
         corners = self.triangulation.simplices
         sides = np.sort(np.stack([corners, np.roll(corners, 1, axis=1)], axis=-1), axis=-1)
         triangle, side = np.nonzero(labels[sides[..., 0]] != labels[sides[..., 1]])

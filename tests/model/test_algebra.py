@@ -34,7 +34,7 @@ def test_the_block_solver_equals_one_large_regression():
     posterior, _ = solve(normal, prior)
 
     design = torch.cat([torch.block_diag(*own), own.flatten(0, 1), flat], dim=1)
-    variances = torch.cat([*prior.deviation, prior.common, prior.shared.repeat(2)])
+    variances = torch.cat([*prior.deviation, prior.common, prior.shared[prior.field_group]])
     covariance = torch.linalg.inv(design.T @ design + torch.diag(1 / variances))
     torch.testing.assert_close(
         posterior.predict(own[0].T, shared[0].T)[0],
@@ -61,9 +61,12 @@ def test_leave_one_out_equals_refitting():
 def test_the_gate_gradient_equals_autograd():
     s, target = draw(50, 2), draw(3, 50).float()
     gate = Gate.random(s, 3, 2, 5, np.random.default_rng(0))
-    value, gradient = borders.objective(
-        gate, s, lambda p: ((p * target).sum((1, 2)), target.expand_as(p).clone())
-    )(gate.flatten())
+
+    def misfit(prob):
+        return (prob * target.numpy()).sum((1, 2)), np.tile(target.numpy(), (2, 1, 1))
+
+    found = borders.objective(gate, s, misfit)(gate.flatten().numpy())
+    value, gradient = map(torch.from_numpy, found)
     flat = gate.flatten().requires_grad_()
     prob = gate.unflatten(flat).logits(gate_inputs(s).float()).softmax(1)
     plain = (prob * target).sum((1, 2)) + flat.square() @ borders._decay(gate) / 2
@@ -120,11 +123,10 @@ def test_count_density_and_mixture_quantile_equal_scipy():
 @pytest.mark.parametrize("name", FAMILIES)
 def test_the_score_is_the_slope_of_the_deviance(name):
     family, y, eta = (
-        FAMILIES[name],
-        torch.tensor([0.0, 1, 1]),
+        FAMILIES[name].given([1.6 if name == "tweedie" else 2, 3.0, 0.7, 1.2]),
+        torch.tensor([0.5, 1, 1]),
         torch.tensor([0.3, -1, 2], requires_grad=True),
     )
     (family.deviance(y, eta).sum() / -2).backward()
-    torch.testing.assert_close(
-        family.slope(y, eta.detach(), torch.tensor(family.plain_noise))[0], eta.grad
-    )
+    score = family.slope(y, eta.detach(), torch.tensor(family.plain_noise))[0]
+    torch.testing.assert_close(score * family.deviance_scale, eta.grad)

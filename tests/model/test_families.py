@@ -3,6 +3,7 @@ import pytest
 
 import geospclust as gsc
 from benchmarks import peers
+from benchmarks.shapes import WORLDS
 from benchmarks.worlds import draw
 from geospclust.model.families import FAMILIES
 from tests.helpers import fit, fit_world, halves, wrong
@@ -19,7 +20,7 @@ def test_regions_and_their_number_are_found(family):
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::RuntimeWarning")
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
 def test_held_out_deviance_beats_mgwr(family):
-    world = draw(family, 201, 500)
+    world = WORLDS[family].draw(201, 400, n_test=400)
     observed, deviance = world.test["y"].to_numpy(float), FAMILIES[family].mean_deviance
     ours = fit_world(world, family=family).predict(world.test)
     assert deviance(observed, ours) < deviance(observed, peers.mgwr_predict(world, family))

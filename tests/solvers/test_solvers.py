@@ -7,7 +7,8 @@ import torch
 import geospclust as gsc
 from benchmarks.shapes import SHAPES, World, cells, whole
 from benchmarks.worlds import draw
-from geospclust.solvers import hard_labels as refit_hard_labels
+from geospclust.solvers import hard_labels
+from geospclust.solvers.em import full_fit
 from geospclust.solvers.steps import solution
 from tests.helpers import fit, fit_world, halves, wrong
 
@@ -36,9 +37,9 @@ def test_awkward_shapes(name):
 
 def test_rows_beyond_the_sample_refine_the_fit(monkeypatch):
     world = World(cells(3), field=0.5).draw(200, 12_000)
-    for module in (solution, refit_hard_labels, gsc.model.em):
+    for module in (solution, hard_labels, full_fit):
         monkeypatch.setattr(module, "SHAPING_ROWS", 5000)
-    monkeypatch.setattr(refit_hard_labels, "_KNOTS", 200)
+    monkeypatch.setattr(hard_labels, "_KNOTS", 200)
     ise, misclassified = errors(world, spatial_effect=True)
     assert misclassified < 0.006
     assert ise < 0.06
@@ -75,8 +76,9 @@ def test_an_empty_region_is_removed_with_a_warning(rows, monkeypatch):
         gate.outer[:, -1, -1] = -1e4
         return gate
 
-    monkeypatch.setattr(gsc.model.em, "new_gate", with_a_dead_region)
+    monkeypatch.setattr(full_fit, "new_gate", with_a_dead_region)
     monkeypatch.setattr(solution, "fit_gate", lambda gate, *_: gate)
+    monkeypatch.setattr(full_fit, "Surroundings", lambda _: None)  # or votes would revive it
     with pytest.warns(gsc.GeospclustWarning, match="Removed 1 region"):
         model = fit(rows, 3)
     assert model.n_regions_ == len(model.regions_) == model.predict_region_proba(rows).shape[1] == 2

@@ -174,7 +174,7 @@ def test_three_cities_across_a_continent_keep_their_borders():
     model = unremarked(lambda: fit(rows), "Far from")
     assert ari(central, model.labels_) > 0.85
     assert_partition(model, rows)
-    inside = model.regions_.sample_points(500, rng=0).explode()
+    inside = model.regions_.explode().sample_points(150, rng=0).explode()
     assert np.mean(model.predict_region(inside) == inside.index) > 0.99
 
 

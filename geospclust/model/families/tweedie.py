@@ -196,8 +196,10 @@ class Tweedie(Family):
         self, y: Tensor, eta: Tensor, eta_var: Tensor, noise: Tensor, weight: Weight
     ) -> tuple[float, float]:
         """The scale is the factor on the noise under which the exact distribution fits best."""
-        known = (v.cpu().numpy() for v in (y / self.unit, eta.clamp(-30, 30).exp(), noise / weight))
-        return math.inf, _likeliest_scale(*known, power=self.power)[0]  # type: ignore[misc]
+        amount, mean, spread = (
+            v.cpu().numpy() for v in (y / self.unit, eta.clamp(-30, 30).exp(), noise / weight)
+        )
+        return math.inf, _likeliest_scale(amount, mean, spread, self.power)[0]
 
     def predictive(
         self, eta: np.ndarray, eta_var: np.ndarray, noise: np.ndarray, tails: tuple[float, float]

@@ -99,7 +99,9 @@ def finish(
         design, solution.estimate, solution.joint().softmax(0), settings, rng
     )
     solution = replace(solution, design=design, estimate=estimate)
-    solution = alternate(solution, settings.rounds - early, rng, solution.gate.votes and around)
+    solution = alternate(
+        solution, settings.rounds - early, rng, around if solution.gate.votes else None
+    )
     if len(sample) < len(problem):
         solution = replace(
             _on_all_rows(problem, solution, early, rng, progress), field=design.field

@@ -107,7 +107,7 @@ def _seeds(problem: Problem, trial: _Trial, most: int) -> list[Tensor]:
     free = slice(None) if problem.varying is None else problem.varying
     x = torch.cat([problem.x[:, free], torch.zeros_like(problem.y)[:, None]], dim=1)
     x = x[:, : max(x.shape[1] - 1, 1)]
-    cells = hot_cells(*(v.cpu().numpy() for v in (problem.s, x, residual)), most=most)  # type: ignore[misc]
+    cells = hot_cells(problem.s.cpu().numpy(), x.cpu().numpy(), residual.cpu().numpy(), most)
     return [torch.as_tensor(cell, device=residual.device) for cell in cells]
 
 

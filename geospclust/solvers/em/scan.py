@@ -60,7 +60,8 @@ def hot_cells(s: np.ndarray, x: np.ndarray, residual: np.ndarray, most: int) -> 
             for cell in np.argsort(-significance)[: 4 * most]:
                 if significance[cell] > bar:
                     cells.append((significance[cell], order[bounds[cell] : bounds[cell + 1]]))
-    taken, chosen = np.zeros(len(s), dtype=bool), []
+    taken = np.zeros(len(s), dtype=bool)
+    chosen: list[np.ndarray] = []
     for _, rows in sorted(cells, key=lambda cell: -cell[0]):
         if len(chosen) < most and taken[rows].mean() <= _OVERLAP:
             chosen.append(np.sort(rows[~taken[rows]]))

@@ -1,4 +1,7 @@
-"""Fitting the gate: where the borders go, given how well each expert fits each row."""
+"""Fitting the gate: where the borders go, given how well each expert fits each row.
+
+Its networks are tiny, so their loss and gradient are worked out in numpy, on the CPU.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +12,7 @@ from torch import Tensor
 
 from geospclust.model.gate import Gate, gate_inputs
 from geospclust.model.problem import Problem
-from geospclust.solvers.steps.lbfgs import Misfit, Objective, minimise
+from geospclust.solvers.steps.lbfgs import ArrayObjective, descend
 
 # Weight decay. Heavy on the hidden layer and light on the output makes borders smooth in
 # their course but sharp across.
@@ -33,40 +36,56 @@ def complexity(gate: Gate) -> float:
     return float((gate.flatten().square() @ _decay(gate)).mean() / 2)
 
 
-def objective(gate: Gate, s: Tensor, misfit: Misfit) -> Objective:
-    """Each member's loss and gradient, for a ``misfit`` of its probabilities, with decay."""
-    inputs, decay = gate_inputs(s).float(), _decay(gate)
-    members, width, _ = gate.inner.shape
-    # tanh(a) = 2 sigmoid(2a) - 1, and the sigmoid is several times faster.
-    doubled, across = 2 * inputs, 4 * inputs.T.contiguous()
+def _array(values: Tensor) -> np.ndarray:
+    return np.ascontiguousarray(values.cpu().numpy(), np.float32)
 
-    def loss(flat: Tensor) -> tuple[Tensor, Tensor]:
-        trial = gate.unflatten(flat)
-        outer, bias = trial.outer[..., :-1], trial.outer[..., -1:]
-        hidden = (trial.inner.reshape(members * width, -1) @ doubled).clamp_(-20, 20).sigmoid_()
-        hidden = hidden.view(members, width, -1)
-        logits = torch.baddbmm(bias - outer.sum(2, keepdim=True), outer, hidden, alpha=2)
+
+def objective(gate: Gate, s: Tensor, misfit: ArrayObjective) -> ArrayObjective:
+    """Each member's loss and gradient, for a ``misfit`` of its probabilities, with decay."""
+    inputs, decay = _array(gate_inputs(s)), _array(_decay(gate))
+    members, width, size = gate.inner.shape
+    across = np.ascontiguousarray(inputs.T)
+    # The last row of each member's units is a constant, for the output's bias.
+    hidden = np.ones((members, width + 1, len(s)), np.float32)
+    units, work = hidden[:, :-1], np.empty((2, members, width, len(s)), np.float32)
+
+    def loss(flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        inner = flat[:, : width * size].reshape(members, width, size)
+        outer = flat[:, width * size :].reshape(members, -1, width + 1)
+        np.tanh(np.matmul(inner, inputs, out=work[0]), out=units)
+        prob = outer @ hidden
+        prob -= prob.max(axis=1, keepdims=True)
         # The floor keeps denormal numbers, which are very slow, out of the products.
-        prob = logits.sub_(logits.amax(1, keepdim=True)).clamp_min_(-20).exp_()
-        prob /= prob.sum(1, keepdim=True)
+        np.exp(np.maximum(prob, -20, out=prob), out=prob)
+        prob /= prob.sum(axis=1, keepdims=True)
         value, slope = misfit(prob)
-        slope = slope.sub_((slope * prob).sum(1, keepdim=True)).mul_(prob)
-        by_bias = slope.sum(2, keepdim=True)
-        by_outer = torch.baddbmm(by_bias, slope, hidden.mT, beta=-1, alpha=2)
-        by_hidden = (outer.mT @ slope).mul_(hidden.addcmul_(hidden, hidden, value=-1))
-        by_inner = by_hidden.view(members * width, -1) @ across
-        gradient = torch.cat(
-            [by_inner.view(members, -1), torch.cat([by_outer, by_bias], 2).flatten(1)], 1
-        )
+        slope -= np.einsum("mkn,mkn->mn", slope, prob)[:, None]
+        slope *= prob
+        by_hidden = np.matmul(outer[..., :-1].mT, slope, out=work[0])
+        by_hidden *= np.subtract(1, np.square(units, out=work[1]), out=work[1])
+        parts = [
+            (by_hidden @ across).reshape(members, -1),
+            (slope @ hidden.mT).reshape(members, -1),
+        ]
         shrink = flat * decay
-        return value + (flat * shrink).sum(1) / 2, gradient.add_(shrink)
+        return value + np.vecdot(flat, shrink) / 2, np.hstack(parts) + shrink
 
     return loss
 
 
+def _fitted(gate: Gate, loss: ArrayObjective, steps: int, tolerance: float) -> Gate:
+    return gate.unflatten(
+        gate.inner.new_tensor(descend(loss, _array(gate.flatten()), steps, tolerance))
+    )
+
+
+def _cross_entropy(target: np.ndarray) -> ArrayObjective:
+    return lambda prob: (-np.log(prob).reshape(len(prob), -1) @ target.ravel(), -target / prob)
+
+
 def _with_empty_places(
-    gate: Gate, s: Tensor, misfit: Misfit, known: Tensor, member: Tensor
-) -> Objective:
+    gate: Gate, s: Tensor, misfit: ArrayObjective, known: Tensor, member: Tensor
+) -> ArrayObjective:
     """Add a faint pull, in places with no rows, towards the region of the nearest rows.
 
     Nothing else holds the gate there, and it would invent regions in the empty parts of a map.
@@ -80,14 +99,13 @@ def _with_empty_places(
     empty = distance[:, 0] > (high - low).max() * max(2 / len(places) ** 0.5, 0.02)
     if not empty.any():
         return objective(gate, s, misfit)
-    target = -_EMPTY_WEIGHT * member[:, :: len(known) // 20_000 + 1][:, near[empty]].mean(2).float()
+    pull = _cross_entropy(
+        _array(_EMPTY_WEIGHT * member[:, :: len(known) // 20_000 + 1][:, near[empty]].mean(2))
+    )
 
-    def both(prob: Tensor) -> tuple[Tensor, Tensor]:
-        real, unsampled = prob.split([len(s), target.shape[1]], dim=2)
-        value, slope = misfit(real.contiguous())
-        return value + (unsampled.log() * target).sum((1, 2)), torch.cat(
-            [slope, target / unsampled], dim=2
-        )
+    def both(prob: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        (value, slope), (more, further) = misfit(prob[..., : len(s)]), pull(prob[..., len(s) :])
+        return value + more, np.concatenate([slope, further], axis=2)
 
     return objective(gate, torch.cat([s, s.new_tensor(grid[empty])]), both)
 
@@ -98,13 +116,8 @@ def fit_to_memberships(gate: Gate, s: Tensor, member: Tensor, steps: int) -> Gat
     The marginal likelihood has no gradient where the gate is confidently wrong, so a new
     gate learns the rough shapes this way first.
     """
-    target = -member.float()
-
-    def misfit(prob: Tensor) -> tuple[Tensor, Tensor]:
-        return (prob.log() * target).sum((1, 2)), target / prob
-
-    loss = _with_empty_places(gate, s, misfit, s, member)
-    return gate.unflatten(minimise(loss, gate.flatten(), steps, 10 * _TOLERANCE))
+    loss = _with_empty_places(gate, s, _cross_entropy(_array(member)), s, member)
+    return _fitted(gate, loss, steps, 10 * _TOLERANCE)
 
 
 def _informative_rows(
@@ -139,14 +152,15 @@ def fit_gate(
     if n > most:
         rows, stands_for = _informative_rows(log_prob, likelihood, most, rng)
         s, likelihood, penalties = s[rows], likelihood[:, rows], penalties.take(rows, stands_for)
-    likelihood, stands_for = likelihood.float(), stands_for.float()
-    share, weighted = stands_for / stands_for.sum(), -likelihood * stands_for
+    fits, counts = _array(likelihood), _array(stands_for)
+    share, weighted = counts / counts.sum(), fits * counts
 
-    def misfit(prob: Tensor) -> tuple[Tensor, Tensor]:
-        mixture = (prob * likelihood).sum(1)
+    def misfit(prob: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mixture = np.einsum("mkn,kn->mn", prob, fits)
         penalty, slope = penalties.with_gradient(prob, share)
-        value = n * penalty - mixture.log() @ stands_for
-        return value, slope.mul_(n).addcdiv_(weighted, mixture[:, None])
+        slope *= n
+        slope -= weighted / mixture[:, None]
+        return n * penalty - np.log(mixture) @ counts, slope
 
     loss = _with_empty_places(gate, s, misfit, problem.s, log_prob.exp())
-    return gate.unflatten(minimise(loss, gate.flatten(), steps, _TOLERANCE))
+    return _fitted(gate, loss, steps, _TOLERANCE)

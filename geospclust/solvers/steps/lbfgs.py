@@ -3,52 +3,69 @@
 The members advance together, each with its own curvature history and step length. The libraries
 take them as one problem: on the "oblique waves" benchmark scipy's then had twice the error, and
 torch's, which also takes 2 s to load, ten times, for a saving of a quarter of the time at most.
+The arrays are numpy's, because at these sizes a step in torch is mostly overhead.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
 _HISTORY = 12
 _CHECK_EVERY = 10
 
+# Each gives every member's loss and its gradient: in the parameters, or in a network's outputs.
+Objective = Misfit = Callable[[Tensor], tuple[Tensor, Tensor]]
+ArrayObjective = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
-# Both give each member's loss and its gradient: in the parameters, or in a network's outputs.
-Objective = Callable[[Tensor], tuple[Tensor, Tensor]]
-Misfit = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+def _inverse_hessian_times(
+    vector: np.ndarray, moves: np.ndarray, changes: np.ndarray, scale: np.ndarray
+) -> np.ndarray:
+    """The two-loop recursion, written with one triangular matrix. Empty history is zeros."""
+    products = np.triu(moves @ changes.mT).astype(float)
+    diagonal = np.einsum("mii->mi", products)
+    diagonal += diagonal == 0
+    inverse, column = np.linalg.inv(products).astype(vector.dtype), vector[..., None]
+    first = inverse @ (moves @ column)
+    inner = scale[..., None] * (column - changes.mT @ first)
+    second = inverse.mT @ (diagonal[..., None].astype(vector.dtype) * first - changes @ inner)
+    return (inner + moves.mT @ second)[..., 0]
 
 
-@torch.inference_mode()
-def _descend(objective: Objective, point: Tensor, steps: int, tolerance: float) -> Tensor:
+@np.errstate(over="ignore", invalid="ignore")  # a step that overflows is refused like any other
+def descend(
+    objective: ArrayObjective, point: np.ndarray, steps: int, tolerance: float
+) -> np.ndarray:
+    """Minimise ``objective``, which maps parameters ``(M, P)`` to losses and their gradients.
+
+    Stops once ten steps lower the mean loss by less than ``tolerance``. Gradients are worked
+    out by the caller because at these sizes autograd would double the cost.
+    """
+    point = point.copy()
     loss, gradient = objective(point)
     # Past moves and the changes of gradient that they brought, oldest first.
-    history = point.new_zeros(2, len(point), _HISTORY, point.shape[1])
-    scale = 0.5 / gradient.norm(dim=1, keepdim=True).clamp_min(1e-6)
-    length = torch.ones_like(scale)
-    checked = loss.mean()
+    moves, changes = np.zeros((2, len(point), _HISTORY, point.shape[1]), point.dtype)
+    scale = 0.5 / np.linalg.norm(gradient, axis=1, keepdims=True).clip(1e-6)
+    length, checked = np.ones_like(scale), loss.mean()
     for step in range(1, steps + 1):
-        move = _inverse_hessian_times(gradient, history[0], history[1], scale).mul_(-length)
+        move = -length * _inverse_hessian_times(gradient, moves, changes, scale)
         trial = point + move
         new_loss, new_gradient = objective(trial)
         change = new_gradient - gradient
-        curvature = (move * change).sum(1, keepdim=True)
-        better = (new_loss < loss)[:, None]
-        usable = better & (curvature > 1e-8)
-        longer = torch.cat([history[:, :, 1:], torch.stack([move, change])[:, :, None]], dim=2)
-        new_scale = curvature / change.square().sum(1, keepdim=True)
-        if usable.all():
-            history, scale, point, gradient, loss = longer, new_scale, trial, new_gradient, new_loss
-            length.fill_(1)
-        else:
-            history = torch.where(usable[..., None], longer, history)
-            scale = torch.where(usable, new_scale, scale)
-            length = torch.where(usable, 1.0, length * torch.where(better, 2.0, 0.3))
-            point = torch.where(better, trial, point)
-            gradient = torch.where(better, new_gradient, gradient)
-            loss = torch.where(better[:, 0], new_loss, loss)
+        for m, curvature in enumerate(np.vecdot(move, change)):
+            if not new_loss[m] < loss[m]:
+                length[m] *= 0.3
+                continue
+            point[m], gradient[m], loss[m] = trial[m], new_gradient[m], new_loss[m]
+            length[m] *= 2
+            if curvature > 1e-8:
+                moves[m, :-1], changes[m, :-1] = moves[m, 1:], changes[m, 1:]
+                moves[m, -1], changes[m, -1] = move[m], change[m]
+                scale[m], length[m] = curvature / (change[m] @ change[m]), 1
         if step % _CHECK_EVERY == 0:
             if checked - loss.mean() < tolerance:
                 break
@@ -57,23 +74,12 @@ def _descend(objective: Objective, point: Tensor, steps: int, tolerance: float) 
 
 
 def minimise(objective: Objective, start: Tensor, steps: int, tolerance: float) -> Tensor:
-    """Minimise ``objective``, which maps parameters ``(M, P)`` to losses and their gradients.
+    """``descend``, for an objective on tensors."""
 
-    Stops once ten steps lower the mean loss by less than ``tolerance``. Gradients are worked
-    out by the caller because at these sizes autograd would double the cost.
-    """
-    return _descend(objective, start, steps, tolerance).clone()
+    def on_arrays(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        loss, gradient = objective(torch.from_numpy(point).to(start.device))
+        return loss.cpu().numpy(), gradient.cpu().numpy()
 
-
-def _inverse_hessian_times(vector: Tensor, moves: Tensor, changes: Tensor, scale: Tensor) -> Tensor:
-    """The two-loop recursion, written as two triangular solves. Empty history is zeros."""
-    products = moves @ changes.mT
-    diagonal = products.diagonal(dim1=1, dim2=2)
-    diagonal += diagonal == 0
-    column = vector[..., None]
-    first = torch.linalg.solve_triangular(products, moves @ column, upper=True)
-    inner = scale[..., None] * (column - changes.mT @ first)
-    second = torch.linalg.solve_triangular(
-        products.mT, diagonal[..., None] * first - changes @ inner, upper=False
-    )
-    return (inner + moves.mT @ second)[..., 0]
+    with torch.inference_mode():
+        found = descend(on_arrays, start.cpu().numpy(), steps, tolerance)
+    return start.new_tensor(found)

@@ -82,7 +82,7 @@ class Surroundings:
         guesses = torch.cat([near[:1] / near[1], wide[1:2] / wide[0], z * wide[2:] / wide[0]])
         root = weight.sqrt()
         known = (guesses * root).T.cpu().numpy(), (pull / root).cpu().numpy()
-        triangle = np.linalg.qr(np.column_stack(known), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.column_stack(known), mode="r"))
         shares = nnls(triangle[:, :-1], triangle[:, -1], maxiter=1000)[0]
         return guesses.new_tensor(shares) @ guesses
 

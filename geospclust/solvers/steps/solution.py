@@ -132,7 +132,7 @@ def alternate(
                 gate, log_prob = _voted(gate, solution.estimate, member, around, rng)
             solution, around = (
                 replace(solution, gate=gate, log_prob=log_prob),
-                gate.votes and around,
+                around if gate.votes else None,
             )
         joint = solution.log_prob + density
         previous, member = member, joint.softmax(0)

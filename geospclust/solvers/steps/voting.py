@@ -26,8 +26,9 @@ _SOFTNESS = 0.2  # a place then has over half of the say in its own region
 # the networks have seen the rows that would judge it.
 _NETWORK_WEIGHT = 0.4
 _SWEEPS = (3.0, 4.0, 5.0, 6.0, 7.0, 7.0, 7.0)  # the log-odds of a unanimous vote in each
-_FOLDS = 4
-_LOG_ODDS_TRIED = (2.0, 3.5, 5.0, 7.0, 10.0)
+_FOLDS = 6
+_SHARPNESS = (0.4, 0.55, 0.7, 0.85, 1.0, 1.25, 1.5)  # factors tried on all the log-odds
+_LIGHT_VOTE = 2.0  # votes are also kept if this much of them improves on the networks
 _STRONGEST = 7.0  # log-odds that one row can lend a region, so that an outlier makes no speck
 _CLEAR_GAIN = 10.0  # held-out log-likelihood that the votes must add
 
@@ -105,9 +106,10 @@ def with_votes(
     def fit(log_odds: Tensor) -> float:
         return float((log_odds.log_softmax(0) + judged).logsumexp(0).sum())
 
-    weight = _NETWORK_WEIGHT
-    best, log_odds = max((fit(weight * network + v * blind), v) for v in _LOG_ODDS_TRIED)
-    best = max(best, fit(network + _LOG_ODDS_TRIED[0] * blind))
+    mixed = _NETWORK_WEIGHT * network + VOTE_LOG_ODDS * blind
+    best, sharpness = max((fit(v * mixed), v) for v in _SHARPNESS)
+    best = max(best, fit(network + _LIGHT_VOTE * blind))
+    weight, log_odds = sharpness * _NETWORK_WEIGHT, sharpness * VOTE_LOG_ODDS
     if best < fit(smooth.float()) + _CLEAR_GAIN:
         return gate, smooth[:, sites.index]
     belief = ballot.relax(evidence + _NETWORK_WEIGHT * network.T)

@@ -12,7 +12,7 @@ from torch import Tensor
 from geospclust.errors import InputError, counted
 from geospclust.model.gate import Gate
 from geospclust.model.problem import Problem
-from geospclust.runtime import Progress
+from geospclust.runtime import Progress, portion
 from geospclust.solvers.em.search import search_rng
 from geospclust.solvers.job import Job
 from geospclust.solvers.zoning.zones import Zoner, Zones
@@ -86,12 +86,8 @@ def captured(
     folds: list[pd.DataFrame] = []
     for k in range(_FOLDS):
         found = _fold(
-            job,
-            counts,
-            fold == k,
-            given,
-            lambda stage, done, k=k: progress(stage, 1 - (1 - done / 2) / 2**k),
-        )  # type: ignore[misc]
+            job, counts, fold == k, given, portion(progress, 1 - 0.5**k, 1 - 0.5 ** (k + 1))
+        )
         folds.append(pd.DataFrame({name: rows.cpu().numpy() for name, rows in found.items()}))
         rows = pd.concat(folds, join="inner")
         gain = rows[1] - rows[rows.mean().idxmin()]

@@ -108,7 +108,9 @@ class SmoothModel:
         values = term_values(field.terms, problem.x)
         level = self.located - (slopes * values).sum(0)
         free = slice(None) if problem.varying is None else problem.varying[field.terms[0]]
-        return torch.cat([level[None], (slopes * values.std(1, keepdim=True))[free]])
+        return torch.cat(
+            [level[None], (slopes * values.square().mean(1, keepdim=True).sqrt())[free]]
+        )
 
     def predict(self, other: Problem) -> tuple[Tensor, Tensor, Tensor]:
         """At other rows: the plain fit, and this model's common part and whole prediction."""

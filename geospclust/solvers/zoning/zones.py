@@ -112,11 +112,11 @@ class Zoner:
         parts = self.model.problem.parts
         points, weight = self._mean(parts, values).T, parts.total(self._weight)
         step = len(points) // _CLUSTERED_ROWS + 1
-        points = points.cpu().numpy() + 1e-9 * parts.places[:, :1].cpu().numpy()  # breaks ties
+        spread = points.cpu().numpy() + 1e-9 * parts.places[:, :1].cpu().numpy()  # breaks ties
         means = KMeans(count, n_init=5, random_state=0).fit(
-            points[::step], None, weight[::step].cpu().numpy()
+            spread[::step], None, weight[::step].cpu().numpy()
         )
-        return torch.as_tensor(means.predict(points), device=weight.device).long()[parts.index]
+        return torch.as_tensor(means.predict(spread), device=weight.device).long()[parts.index]
 
     def _start(self, count: int) -> Tensor:
         """Bands of the level, or clusters of level and slopes, whichever comes closer."""

@@ -1,0 +1,112 @@
+"""Zones that summarise a smooth map, and what may differ among them."""
+
+import numpy as np
+import pytest
+
+import geospclust as gsc
+from tests.helpers import assert_partition, assert_polygons_follow_predictions, fit, halves
+
+
+def hills(n=900, seed=200):
+    """The level rises and falls smoothly, and the slopes are the same everywhere."""
+    rows = halves(n, seed)[0]
+    u, v = (rows.get_coordinates().to_numpy() - (5e5, 5e6)).T / 1e4
+    level = np.sin(4 * u) + np.cos(3 * v)
+    noise = np.random.default_rng(seed + 1).normal(0, 0.3, n)
+    return rows.assign(y=level + rows["a"] + noise), level
+
+
+@pytest.fixture(scope="module")
+def zoned():
+    return fit(hills()[0], "auto", selection="zoning", varying="level")
+
+
+def test_the_curve_rises_and_gives_a_modest_number(zoned):
+    curve = zoned.selection_.set_index("n_regions")["captured"]
+    assert curve[1] == 0 < curve[2] < curve[4] < curve[8] <= 1
+    assert curve.index.max() >= 30
+    assert 3 <= zoned.n_regions_ <= 8
+    new, level = hills(seed=201)
+    left = np.var(zoned.predict(new) - new["a"] - level) / level.var()
+    assert 1 - left == pytest.approx(curve[zoned.n_regions_], abs=0.05)
+
+
+def test_zones_say_what_they_are(zoned):
+    assert zoned.verdict_.kind == "drift"
+    assert "summarise the map" in zoned.summary().headline
+    assert "None of their borders is real" in zoned.summary().headline
+    assert_partition(zoned, hills()[0])
+    assert_polygons_follow_predictions(zoned)
+
+
+def test_level_only_zones_share_their_effects_and_have_relativities(zoned):
+    assert (zoned.sensitivities().groupby("feature")["per_unit"].agg(np.ptp) < 1e-9).all()
+    table, level = zoned.regions_, hills()[1]
+    truth = np.bincount(zoned.labels_, level) / table["n_obs"] - level.mean()
+    np.testing.assert_allclose(table["relativity"], truth, atol=0.08)
+    assert truth.between(table["rel_lower"], table["rel_upper"]).mean() >= 0.75
+    assert (table["rel_upper"] - table["rel_lower"]).median() < 0.3
+
+
+def test_real_borders_are_kept_by_zoning(rows):
+    model = fit(rows, "auto", selection="zoning")
+    assert model.n_regions_ <= 3
+    assert model.borders_["real"].any()
+
+
+def test_a_uniform_map_gets_one_zone(rows):
+    rows["y"] = rows["a"] + np.random.default_rng(200).normal(size=300)
+    model = fit(rows, "auto", selection="zoning")
+    assert model.n_regions_ == 1
+    assert model.selection_["captured"].isna().all()
+
+
+def test_only_the_named_covariates_vary():
+    rows, east = halves(500)
+    slopes = fit(rows.assign(y=rows["y"] + east * rows["b"] / 3), varying=["A"]).sensitivities()
+    spread = slopes.groupby("feature")["per_unit"].agg(np.ptp)
+    assert spread["a"] == pytest.approx(4, abs=0.2)
+    assert spread["b"] < 1e-9
+    with pytest.raises(gsc.InputError, match="'bb', which is no covariate. Did you mean 'b'"):
+        fit(rows, varying=["bb"])
+
+
+def test_contiguous_zones_keep_both_limits_in_a_column():
+    rows = hills()[0].assign(years=np.random.default_rng(200).uniform(0, 2, 900))
+    limits = {"min_region_size": 140.5, "max_region_size": 200, "contiguous": True}
+    model = fit(rows, 5, fit_arguments={"size": "years"}, **limits)
+    sizes = np.bincount(model.labels_, rows["years"])
+    assert len(sizes) == 5 and sizes.min() >= 140.5 and sizes.max() <= 200
+    np.testing.assert_allclose(model.regions_["size"], sizes)
+    assert set(model.regions_.geom_type) == {"Polygon"}
+    assert list(model.feature_names_in_) == ["a", "b"]
+    assert_partition(model, rows)
+    assert model.score(hills(seed=201)[0], "y") > 0.8
+
+
+@pytest.mark.parametrize("smooth", [True, False])
+def test_limits_on_area_are_in_square_kilometres_whatever_the_crs(rows, smooth):
+    rows = (hills(400)[0] if smooth else rows).to_crs(4326)
+    model = fit(rows, 2, max_region_size=56, fit_arguments={"size": "area"})
+    area = model.regions_.to_crs(32633).area / 1e6
+    assert area.max() <= 56
+    np.testing.assert_allclose(model.regions_["size"], area, rtol=0.01)
+
+
+def test_a_largest_size_raises_the_number_that_auto_finds(rows):
+    model = fit(rows, "auto", max_region_size=90)
+    assert model.n_regions_ == 4 and np.bincount(model.labels_).max() <= 90
+    assert model.selection_.loc[model.selection_["chosen"], "n_regions"].tolist() == [4]
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"max_region_size": 100}, "cannot hold them all.*n_regions to 3"),
+        ({"min_region_size": 0.4, "max_region_size": 100}, "above max_region_size"),
+        ({"max_region_size": 200.5}, "whole numbers of rows"),
+    ],
+)
+def test_limits_that_cannot_be_met_say_why(rows, settings, message):
+    with pytest.raises(gsc.InputError, match=message):
+        fit(rows, **settings)
