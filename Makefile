@@ -9,11 +9,11 @@ demo: .venv/.package
 	$(BIN)/geospclust demo --out out/demo --overwrite
 
 test: lint browser
-	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 
 # Old libraries use what the newest releases of their own dependencies deprecate.
 test-oldest: $(OLDEST)/.dev browser
-	OMP_NUM_THREADS=1 $(OLDEST)/bin/pytest -n 2 --dist loadfile -W ignore::DeprecationWarning
+	OMP_NUM_THREADS=1 $(OLDEST)/bin/pytest -n 2 --dist worksteal -W ignore::DeprecationWarning
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -26,7 +26,8 @@ browser:
 
 benchmarks: .venv/.package
 	$(INSTALL) --editable ".[benchmarks]"
-	$(BIN)/python -m benchmarks paper shapes choice houses outcomes speed scale --docs
+	$(BIN)/python -m benchmarks drift real borders zoning stability paper rivals shapes choice rules \
+		houses outcomes speed scale --docs
 
 .venv/.package: pyproject.toml requirements-dev.txt
 	$(PYTHON) -m venv .venv

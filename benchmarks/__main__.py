@@ -6,13 +6,20 @@ import argparse
 import re
 from pathlib import Path
 
-from benchmarks import generality, houses, outcomes, paper, speed
+from benchmarks import borders, drift, generality, houses, outcomes, paper, speed, zoning
 from benchmarks.runner import markdown
 
 STUDIES = {
-    "paper": paper.tables,
+    "drift": drift.tables,
+    "real": drift.real_files,
+    "borders": borders.tables,
+    "zoning": zoning.tables,
+    "stability": houses.stability,
+    "paper": paper.default,
+    "rivals": paper.rivals,
     "shapes": generality.shapes,
     "choice": generality.choice,
+    "rules": generality.rules,
     "houses": houses.tables,
     "outcomes": outcomes.tables,
     "speed": speed.ratios,

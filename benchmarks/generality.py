@@ -77,6 +77,8 @@ def choice(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
     ]
     yield "choice", pd.DataFrame(rows)
 
+
+def rules(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
     rows, by_rule = (
         [],
         {rule: _run(list(published.CHOICE), rule, 5 * scale, jobs) for rule in ("cv", "bic")},

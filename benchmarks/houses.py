@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator
-from pathlib import Path
 
 import geopandas as gpd
 import numpy as np
@@ -12,6 +10,7 @@ import pandas as pd
 
 import geospclust as gsc
 from benchmarks import peers, published
+from benchmarks.real import DATA
 from benchmarks.runner import FIRST_SEED, Task, run
 from geospclust.inputs.training import Given
 from geospclust.runtime import one_thread
@@ -19,7 +18,6 @@ from geospclust.validation.comparison import Rivals
 from geospclust.validation.evaluation import score
 from geospclust.validation.study import Study
 
-DATA = Path(os.environ.get("GEOSPCLUST_DATA", "../shared/data"))
 MEASURES = {
     "rmse": "RMSE",
     "mae": "MAE",
@@ -89,7 +87,7 @@ def held_out(data: str, method: str) -> Task:
 def refits(count: int) -> Task:
     X, y, _ = load("King County")
     found = gsc.stability(
-        gsc.SpatialClusterRegressor(3), X, y, n_refits=count, random_state=FIRST_SEED
+        gsc.SpatialClusterRegressor(3), X, y, n_refits=count, random_state=FIRST_SEED, n_jobs=-1
     )
     return {"mean": found.mean_ari, "least": found.ari.min(), "most": found.ari.max()}
 
@@ -116,6 +114,10 @@ def tables(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
     ]
     yield "king-county", pd.DataFrame(rows)
 
+    yield from other_houses(jobs)
+
+
+def stability(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
     ari = run(refits, [{"count": 10}])[["mean", "least", "most"]].map("{:.3f}".format)
     paper = pd.DataFrame([["0.962", "0.929", "0.986"]], columns=ari.columns)
     yield (
@@ -123,6 +125,8 @@ def tables(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
         pd.concat([ari, paper]).set_axis(["default solver", "paper"]).reset_index(names="ARI"),
     )
 
+
+def other_houses(jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
     methods = ["auto, spatial effect", "K=3, spatial effect", "LightGBM"]
     tasks = [
         {"data": d, "method": m}

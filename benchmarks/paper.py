@@ -10,7 +10,16 @@ import torch
 
 import geospclust as gsc
 from benchmarks import peers, published
-from benchmarks.runner import Task, accuracy, fit, model_accuracy, run, seeds, with_error
+from benchmarks.runner import (
+    Task,
+    accuracy,
+    fit,
+    model_accuracy,
+    replications,
+    run,
+    seeds,
+    with_error,
+)
 from benchmarks.worlds import draw
 from geospclust.datasets import Simulation
 from geospclust.inputs.training import Given
@@ -30,18 +39,18 @@ def _comparator(world: Simulation, method: str, seed: int) -> Task:
         Given(rows[[*world.features, "geometry"]], rows["y"]),
         seed,
     )
-    rivals = Rivals(study, np.arange(n), np.arange(n, len(rows)), blocked=False)
+    fitted = Rivals(study, np.arange(n), np.arange(n, len(rows)), blocked=False)
     if method in ("global network", "GWR"):
-        return accuracy(world, rivals.predict(method, world.n_regions))
+        return accuracy(world, fitted.predict(method, world.n_regions))
     if method == "oracle":
         known, wanted = (
             torch.tensor(part["true_region"].to_numpy()) for part in (world.train, world.test)
         )
     else:
         known, wanted = comparators.kmeans_labels(
-            rivals.problem, rivals.s, world.n_regions, rivals.rng
+            fitted.problem, fitted.s, world.n_regions, fitted.rng
         )
-    return accuracy(world, rivals.by_label(known, wanted), wanted.numpy())
+    return accuracy(world, fitted.by_label(known, wanted), wanted.numpy())
 
 
 def replication(design: str, n: int, method: str, seed: int) -> Task:
@@ -84,26 +93,32 @@ def _figures(values: tuple[float, ...]) -> list[str]:
     return [f"{value:.3f}" for value in values]
 
 
-def tables(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
-    reps = {"em": 50, "annealed": 10, "comparators": 5, "peers": 3}
-    reps = {name: max(round(count * scale), 2) for name, count in reps.items()}
-    tasks = _tasks(("em",), reps["em"]) + _tasks(("annealed",), reps["annealed"])
-    tasks += _tasks(COMPARATORS, reps["comparators"]) + _tasks(PEERS, reps["peers"], (1200,))
-    found = run(replication, tasks, jobs)
+def default(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
+    reps = replications(50, scale)
+    found = run(replication, _tasks(("em",), reps), jobs)
     cells = pd.DataFrame(published.CELLS, columns=["Design", "n"])
-
-    means = found[found["method"] == "em"].groupby(["design", "n"])["ise"].mean()[published.CELLS]
-    ratio = means.to_numpy() / published.ISE["proposed"]
+    ratio = (
+        found.groupby(["design", "n"])["ise"].mean()[published.CELLS].to_numpy()
+        / published.ISE["proposed"]
+    )
     columns = {
-        f"Default ({reps['em']} reps)": _by_cell(found, "em", "ise"),
-        f"Annealed ({reps['annealed']} reps)": _by_cell(found, "annealed", "ise"),
+        f"ISE ({reps} reps)": _by_cell(found, "em", "ise"),
         "Paper": _figures(published.ISE["proposed"]),
-        "Default / paper": [f"{r:.2f}" for r in ratio],
+        "Ratio": [f"{r:.2f}" for r in ratio],
+        "Misclassified": _by_cell(found, "em", "misclassified"),
+        "ARI": _by_cell(found, "em", "ari"),
     }
-    overall = {"Design": "geometric mean", "Default / paper": f"{np.exp(np.log(ratio).mean()):.2f}"}
+    overall = {"Design": "geometric mean", "Ratio": f"{np.exp(np.log(ratio).mean()):.2f}"}
     yield "ise", pd.concat([cells.astype(str).assign(**columns), pd.DataFrame([overall])])
 
-    columns = {}
+
+def rivals(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
+    tasks = _tasks(("annealed",), replications(10, scale)) + _tasks(
+        COMPARATORS, replications(5, scale)
+    )
+    found = run(replication, tasks + _tasks(PEERS, replications(3, scale), (1200,)), jobs)
+    cells = pd.DataFrame(published.CELLS, columns=["Design", "n"])
+    columns = {"annealed": _by_cell(found, "annealed", "ise")}
     for method in COMPARATORS:
         columns |= {
             method: _by_cell(found, method, "ise"),
@@ -115,10 +130,8 @@ def tables(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
     rows = {f"ISE, {m}": _by_cell(found, m, "ise", 1200) for m in PEERS}
     for position, measure in enumerate(("misclassified", "ari")):
         label = "ARI" if position else "Misclassified"
-        for method in ("em", "annealed", "Skater_reg", "k-means + networks"):
-            rows[f"{label}, {method.replace('em', 'default')}"] = _by_cell(
-                found, method, measure, 1200
-            )
+        for method in ("annealed", "Skater_reg", "k-means + networks"):
+            rows[f"{label}, {method}"] = _by_cell(found, method, measure, 1200)
         for method, pairs in published.PARTITION.items():
             rows[f"{label}, paper's {method}"] = _figures(tuple(pair[position] for pair in pairs))
     yield (

@@ -71,6 +71,19 @@ def mgwr_predict(world: Simulation, family: str = "gaussian") -> np.ndarray:
     return options["family"].fitted(np.concatenate(parts))
 
 
+def multiscale_slopes(world: Simulation) -> tuple[np.ndarray, np.ndarray]:
+    """MGWR's local slopes and their standard errors. It is given standardised data, as it asks."""
+    from mgwr.gwr import MGWR
+    from mgwr.sel_bw import Sel_BW
+
+    places, y, x = _arrays(world)
+    data = places, (y - y.mean()) / y.std(), (x - x.mean(axis=0)) / x.std(axis=0)
+    selector = Sel_BW(*data, multi=True, n_jobs=1)
+    selector.search()
+    found, unit = MGWR(*data, selector, n_jobs=1).fit(), y.std() / x.std(axis=0)
+    return found.params[:, 1:] * unit, found.bse[:, 1:] * unit
+
+
 def skater(world: Simulation) -> tuple[np.ndarray, np.ndarray]:
     """spreg's regression regions. A new place takes the region of the nearest row."""
     import spreg

@@ -51,6 +51,10 @@ def seeds(count: int) -> range:
     return range(FIRST_SEED, FIRST_SEED + count)
 
 
+def replications(usual: int, scale: float) -> int:
+    return max(round(usual * scale), 2)
+
+
 def fit(world: Simulation, seed: int, **settings: Any) -> gsc.SpatialClusterRegressor:
     """Fit with the true number of regions, unless told otherwise."""
     model = gsc.SpatialClusterRegressor(

@@ -119,7 +119,7 @@ def test_accessor(rows, model):
         ({"n_regions": 40}, "Too few rows"),
         ({"n_regions": 51}, "limit of 50"),
         ({"solver": "anealed"}, "Did you mean 'annealed'"),
-        ({"family": "gamma"}, "not known"),
+        ({"family": "gama"}, "not known"),
         ({"neighbors": "queen"}, "needs polygons"),
         ({"neighbors": 0}, "neighbors must"),
         ({"spatial_penalty": -1}, "from 0 up"),

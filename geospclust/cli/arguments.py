@@ -173,7 +173,6 @@ def build_parser() -> argparse.ArgumentParser:
     job = ["ames.csv", "--target=price", "--log-target", "--selection=zoning", "--out=."]
     job += [
         "--varying=level",
-        "--contiguous",
         "--title=Market areas for house prices in Ames, Iowa",
     ]
     demo.set_defaults(**vars(fit.parse_args(job)))

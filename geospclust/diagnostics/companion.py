@@ -27,7 +27,7 @@ from geospclust.solvers.steps.solution import SHAPING_ROWS, field_rows
 
 _KNOTS = 300
 _ROWS_PER_BLOCK, _MOST_BLOCKS = 16, 1000
-_CONVINCING = 5.0  # log Bayes factor. The variances are fitted too, so chance alone gives 1 or 2
+_CONVINCING = 6.0  # log Bayes factor. Terms are picked and variances fitted, so chance gives 2 or 3
 _LOCALLY_ALIKE = 10.0  # log-likelihood that neighbours' residuals add
 _MOST_TESTED = 40  # covariates; each costs a solve
 

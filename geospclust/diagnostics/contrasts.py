@@ -77,8 +77,9 @@ class Bounded:
 def _shared(field: Field | None, contrasts: list[Contrast], s: Tensor) -> Tensor:
     if field is None:
         return s.new_zeros(0, len(contrasts))
-    basis = field.basis(s.float()).double().T / len(s)
-    means = (c.of_terms(field).expand(-1, len(s)) @ basis for c in contrasts)
+    basis = field.basis(s).T / len(s)
+    total, values = basis.sum(0, keepdim=True), (c.of_terms(field) for c in contrasts)
+    means = (each @ (total if each.shape[1] == 1 else basis) for each in values)
     return torch.stack([mean[field.layout] for mean in means], dim=1)
 
 

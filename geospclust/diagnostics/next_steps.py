@@ -34,7 +34,9 @@ def next_steps(result: Result, verdict: Verdict) -> dict[str, str]:
     if verdict.kind == "borders":
         return steps
     command = result.source.get("command", "")
-    typed = command.startswith("geospclust fit ")
+    if command.startswith("geospclust demo"):
+        return steps
+    typed = bool(command)
     refit = "model.set_params({}).fit(X, y)".format
     if verdict.kind == "uniform":
         if result.predictor.n_regions > 1:

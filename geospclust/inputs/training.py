@@ -107,7 +107,7 @@ def prepare(given: Given, family: str, missing: str) -> Prepared:
     limits.check_rows(len(whole))
     if given.y is None:
         raise InputError("y is required: a Series, an array, or the name of a column of X.")
-    frames.check_order(X, geometry=geometry, **given.by_row)
+    frames.check_order(X, **{"y": given.y, "geometry": geometry} | given.by_row)
     named = {find_column(whole, v, role) for role, v in given.by_row.items() if isinstance(v, str)}
     series, table = frames.column(given.y, whole, "y")[0], whole.drop(columns=list(named))
     if series.name in table.columns and table[series.name].equals(series):

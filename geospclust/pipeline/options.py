@@ -114,8 +114,9 @@ class Options:
         least, most = self.given["min_region_size"] or 0, self.given["max_region_size"] or math.inf
         if noun == "rows" and any(1 < size < math.inf and size % 1 for size in (least, most)):
             raise InputError(
-                "min_region_size and max_region_size must be whole numbers of rows, or shares "
-                "between 0 and 1. To count something else, pass size= to fit (--size)."
+                f"{'min' if least % 1 and least > 1 else 'max'}_region_size must be a whole "
+                "number of rows, or a share between 0 and 1. To count something else, pass size= "
+                "to fit (--size)."
             )
         least, most = (size * total if size < 1 else size for size in (least, most))
         if least > most:

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from geospclust.spatial.constraints import Cells, polish
 
-_FIRST_POLISHED, _SHRINKING = 120, 0.8  # the number of clusters, and the share left by each step
+_FIRST_POLISHED, _SHRINKING = 100, 0.75  # the number of clusters, and the share left by each step
 
 
 class Hierarchy:

@@ -15,8 +15,8 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from geospclust.errors import InputError
 
-_DETOUR = 150  # cells searched for a way round one that is to leave; more finds few further ways
-_POLISH_PASSES = 30
+_DETOUR = 60  # cells searched for a way round one that is to leave; more finds few further ways
+_POLISH_PASSES = 12
 _ROUNDING = 1e-9
 
 
@@ -73,7 +73,7 @@ class Cells:
     def sizes(self, labels: np.ndarray, count: int) -> np.ndarray:
         return np.bincount(labels, self.size, count)
 
-    def can_leave(self, cell: int, labels: np.ndarray) -> bool:
+    def can_leave(self, cell: int, labels: np.ndarray | list[int]) -> bool:
         """Whether the cell's region would stay in one piece without it, if it has to."""
         if not self.limits.contiguous:
             return True
@@ -189,16 +189,28 @@ def enforce(cells: Cells, labels: np.ndarray, fit: np.ndarray, closeness: np.nda
 
 def polish(cells: Cells, labels: np.ndarray, fit: np.ndarray) -> np.ndarray:
     """Move border cells to a neighbouring region that fits them better, within the limits."""
-    labels, limits, (i, j) = labels.copy(), cells.limits, cells.adjacency.nonzero()
-    sizes = cells.sizes(labels, len(fit))
+    (i, j), size = cells.adjacency.nonzero(), cells.size.tolist()
+    sizes, owner = cells.sizes(labels, len(fit)).tolist(), labels.tolist()
+    least, most = max(cells.limits.least, _ROUNDING * sum(size)), cells.limits.most
+    needed: set[int] = set()  # to hold their region together, until a neighbour moves
     for _ in range(_POLISH_PASSES):
-        gain, before = fit[labels[j], i] - fit[labels[i], i], labels.copy()
-        for edge in np.argsort(-gain)[: (gain > 0).sum()]:
-            cell, giver, taker = int(i[edge]), labels[i[edge]], labels[j[edge]]
-            after = np.array([sizes[giver] - cells.size[cell], sizes[taker] + cells.size[cell]])
-            better = fit[taker, cell] > fit[giver, cell] and after[0] > _ROUNDING * sizes[giver]
-            if better and limits.allow(after) and cells.can_leave(cell, labels):
-                labels[cell], sizes[[giver, taker]] = taker, after
+        gain = fit[labels[j], i] - fit[labels[i], i]
+        edges = np.flatnonzero(gain > 0)
+        edges = edges[np.argsort(-gain[edges])]
+        for cell, other in zip(i[edges].tolist(), j[edges].tolist(), strict=True):
+            giver, taker = owner[cell], owner[other]
+            if cell in needed or fit[taker, cell] <= fit[giver, cell]:
+                continue
+            if sizes[giver] - size[cell] < least or sizes[taker] + size[cell] > most:
+                continue
+            if not cells.can_leave(cell, owner):
+                needed.add(cell)
+                continue
+            owner[cell] = taker
+            sizes[giver] -= size[cell]
+            sizes[taker] += size[cell]
+            needed.difference_update(cells.around[cell])
+        labels, before = np.array(owner), labels
         if (labels == before).all():
             break
     return labels

@@ -201,7 +201,7 @@ def test_help_does_not_import_torch():
 @pytest.mark.parametrize(
     ("name", "options"),
     [
-        ("kc_house_data.csv", "price --log-target --regions 3 --features sqft_living,grade,date"),
+        ("kc_house_data.csv", "price --log-target --features sqft_living,date"),
         ("ncovr.gpkg", "HR90 --features RD90,PS90,UE90,DV90,MA90 --regions 3 --contiguous"),
         (
             "tokyo_mortality.gpkg",

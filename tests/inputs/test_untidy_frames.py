@@ -10,7 +10,7 @@ import shapely
 import geospclust as gsc
 from geospclust.inputs.features import choose_features
 from geospclust.inputs.frames import split
-from geospclust.inputs.training import prepare
+from geospclust.inputs.training import Given, prepare
 from geospclust.validation.study import Study
 from tests.faults import (
     assert_same_fit,
@@ -71,7 +71,7 @@ def test_arrow_backed_columns_fit_like_numpy_ones():
 def test_a_masked_response_is_a_gap():
     rows = town()[0]
     y = np.ma.masked_array(rows.pop("value"), np.arange(300) == 5)
-    used = prepare(rows, y, None, None, None, "gaussian", "warn")[0].used
+    used = prepare(Given(rows, y), "gaussian", "warn").rows.used
     assert np.flatnonzero(~used).tolist() == [5]
 
 
@@ -92,7 +92,7 @@ def test_array_x_and_shuffled_series_y_are_paired_by_position():
 def test_validation_pairs_an_array_with_series_by_position():
     rows = sales().sample(frac=0.9, random_state=0)
     X, xy = rows[["a", "b"]].to_numpy(), rows.get_coordinates().to_numpy()
-    study = Study.of(regressor(), X, rows["value"], xy, rows["b"], 0)
+    study = Study.of(regressor(), Given(X, rows["value"], xy, offset=rows["b"]), 0)
     np.testing.assert_array_equal(study.rows.observed, rows["value"])
     np.testing.assert_array_equal(study.rows.offset, rows["b"])
     np.testing.assert_array_equal(study.splits(rows["a"] > 0)[1][1], np.flatnonzero(X[:, 0] > 0))
@@ -104,8 +104,8 @@ def test_an_array_between_two_orders_is_reported(fresh):
     geometry = rows.geometry.reset_index(drop=True) if fresh else rows.geometry
     y = rows["value"] if fresh else rows["value"].sample(frac=1, random_state=1)
     with pytest.warns(gsc.GeospclustWarning, match="y and geometry .* different orders"):
-        found = prepare(rows[["a", "b"]].to_numpy(), y, geometry, None, None, "gaussian", "warn")
-    np.testing.assert_array_equal(found[0].observed, rows["value"])
+        found = prepare(Given(rows[["a", "b"]].to_numpy(), y, geometry), "gaussian", "warn")
+    np.testing.assert_array_equal(found.rows.observed, rows["value"])
 
 
 def test_weights_of_a_score_are_matched_like_the_response(clean):
@@ -117,7 +117,7 @@ def test_weights_of_a_score_are_matched_like_the_response(clean):
     )
     with pytest.raises(gsc.InputError, match="sample_weight has 299 rows"):
         clean.score(rows, "value", np.ones(299))
-    with pytest.raises(gsc.InputError, match="negative in rows 4"):
+    with pytest.raises(gsc.InputError, match="missing in rows 4"):
         clean.score(rows, "value", weight.mask(rows.index == 4))
 
 

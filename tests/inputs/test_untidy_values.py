@@ -11,7 +11,7 @@ import geospclust as gsc
 from geospclust.inputs.collinearity import collinear_sets
 from geospclust.inputs.encoding import Encoder
 from geospclust.inputs.no_data import blank_no_data
-from geospclust.inputs.training import prepare
+from geospclust.inputs.training import Given, prepare
 from tests.faults import assert_same_fit, attempt, fit, flat, read_back, regressor, town, unremarked
 
 pytestmark = pytest.mark.filterwarnings("ignore::geospclust.GeospclustWarning")
@@ -25,7 +25,7 @@ def coding(values):
 
 
 def prepared(rows, offset=None, family="gaussian"):
-    return prepare(rows, "value", None, None, offset, family, "warn")[0]
+    return prepare(Given(rows, "value", offset=offset), family, "warn").rows
 
 
 # No data

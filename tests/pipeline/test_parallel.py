@@ -43,7 +43,7 @@ def held_out(rows, n_jobs, folds=4):
 
 
 def test_results_do_not_depend_on_the_number_of_workers(rows):
-    one, two = (fit(rows, [1, 2], selection="bic", n_jobs=jobs) for jobs in (None, 2))
+    one, two = (fit(rows, [2, 3], selection="bic", n_jobs=jobs) for jobs in (None, 2))
     pd.testing.assert_frame_equal(one.selection_, two.selection_, check_exact=True)
     np.testing.assert_array_equal(one.predict(rows), two.predict(rows))
 
@@ -84,11 +84,11 @@ def test_a_cluster_gives_the_same_answer_even_when_a_worker_dies(client, rows):
     killer.start()
     with joblib.parallel_config(backend="dask"):
         spread = held_out(rows, -1)
-        chosen = fit(rows, [1, 2], selection="bic", n_jobs=-1).selection_
+        chosen = fit(rows, [2, 3], selection="bic", n_jobs=-1).selection_
     killer.join()
     assert killed[0] not in client.run(os.getpid).values()
     np.testing.assert_array_equal(spread, held_out(rows, None))
-    alone = fit(rows, [1, 2], selection="bic").selection_
+    alone = fit(rows, [2, 3], selection="bic").selection_
     pd.testing.assert_frame_equal(chosen, alone, check_exact=True)
 
 

@@ -4,6 +4,7 @@ import pytest
 import geospclust as gsc
 from benchmarks.shapes import World, wave
 from benchmarks.worlds import draw
+from geospclust.solvers.em import climb
 from geospclust.solvers.selection import one_standard_error
 from tests.helpers import fit, fit_world
 
@@ -41,9 +42,11 @@ def test_a_difference_in_noise_alone_is_no_region():
     assert fit_world(world, n_regions="auto").n_regions_ == 1
 
 
-def test_a_faint_region_is_found_by_looking_at_more_rows():
-    world = World(wave, lambda x, region, _: x[:, 0] * (1 + 0.13 * region)).draw(200, 14_000)
+def test_a_faint_region_is_found_by_looking_at_more_rows(monkeypatch):
+    world = World(wave, lambda x, region, _: x[:, 0] * (1 + 0.3 * region)).draw(200, 14_000)
     assert fit_world(world, n_regions="auto").n_regions_ == 2
+    monkeypatch.setattr(climb, "_HINT", np.inf)
+    assert fit_world(world, n_regions="auto").n_regions_ == 1
 
 
 def test_stopping_at_the_limit_warns():

@@ -67,7 +67,7 @@ def test_only_the_named_covariates_vary():
     spread = slopes.groupby("feature")["per_unit"].agg(np.ptp)
     assert spread["a"] == pytest.approx(4, abs=0.2)
     assert spread["b"] < 1e-9
-    with pytest.raises(gsc.InputError, match="'bb', which is no covariate. Did you mean 'b'"):
+    with pytest.raises(gsc.InputError, match=r"'bb', which is no covariate\. Did you mean 'b'"):
         fit(rows, varying=["bb"])
 
 
@@ -104,7 +104,7 @@ def test_a_largest_size_raises_the_number_that_auto_finds(rows):
     [
         ({"max_region_size": 100}, "cannot hold them all.*n_regions to 3"),
         ({"min_region_size": 0.4, "max_region_size": 100}, "above max_region_size"),
-        ({"max_region_size": 200.5}, "whole numbers of rows"),
+        ({"max_region_size": 200.5}, "max_region_size must be a whole number"),
     ],
 )
 def test_limits_that_cannot_be_met_say_why(rows, settings, message):

@@ -26,7 +26,8 @@ def test_a_released_model_gives_the_same_answers(path, saved_again, tmp_path):
     found = answers(model, gpd.read_parquet(path.with_suffix(".parquet")))
     for name, expected in json.loads(path.read_text()).items():
         # Intervals pass through single precision, which differs from one processor to another.
-        tolerance = 1e-5 if name == "interval" else 1e-7
+        # Polygons are not saved, but traced from the gate to a finite precision.
+        tolerance = {"interval": 1e-5, "area": 1e-4}.get(name, 1e-7)
         np.testing.assert_allclose(found[name], expected, tolerance, 1e-10, err_msg=name)
 
 

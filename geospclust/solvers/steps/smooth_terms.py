@@ -14,7 +14,8 @@ from geospclust.solvers.steps.design import Design
 from geospclust.solvers.steps.experts import Estimate, fit_experts
 from geospclust.solvers.steps.screening import SIGNIFICANT, row_scores, varying_over_map
 
-_USEFUL_FIELD = 5.0  # leave-one-out log-likelihood
+# Leave-one-out log-likelihood that a field must add, and more for each term picked from among many.
+_USEFUL_FIELD, _USEFUL_TERM = 5.0, 3.0
 _FIRST_TERMS, _MOST_TERMS = 6, 9  # the cost grows with the square of their number
 _IDLE = 4.0  # effective degrees of freedom
 _OCTAVES = 3  # that a slope starts with
@@ -109,7 +110,9 @@ def with_useful_field(
     """Add the field, unless rows left out are predicted as well without it."""
     wider, smooth = fit_field(design, estimate, member, field, rng)
     gain = member * (smooth.log_density(design.problem) - estimate.log_density(design.problem))
-    return (wider, smooth) if gain.sum() > _USEFUL_FIELD else (design, estimate)
+    assert wider.field is not None
+    useful = gain.sum() > _USEFUL_FIELD + _USEFUL_TERM * len(wider.field.sizes)
+    return (wider, smooth) if useful else (design, estimate)
 
 
 def without_idle_terms(design: Design, estimate: Estimate) -> tuple[Design, Estimate]:

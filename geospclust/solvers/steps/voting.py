@@ -79,6 +79,11 @@ def carried(member: Tensor, known: Problem, s: Tensor) -> Tensor:
     return Votes(known.sites.places, scores, 0, 2 * _SOFTNESS)(s).softmax(0)
 
 
+def _penalty(problem: Problem, prob: Tensor) -> float:
+    """The user's two penalties on these probabilities at the sites, as a log-likelihood."""
+    return len(problem) * float(problem.penalties(prob.float()[:, problem.sites.index]))
+
+
 def with_votes(
     gate: Gate, problem: Problem, estimate: Estimate, shift: Tensor, rng: np.random.Generator
 ) -> tuple[Gate, Tensor]:
@@ -110,7 +115,8 @@ def with_votes(
     best, sharpness = max((fit(v * mixed), v) for v in _SHARPNESS)
     best = max(best, fit(network + _LIGHT_VOTE * blind))
     weight, log_odds = sharpness * _NETWORK_WEIGHT, sharpness * VOTE_LOG_ODDS
-    if best < fit(smooth.float()) + _CLEAR_GAIN:
+    cost = _penalty(problem, (sharpness * mixed).softmax(0)) - _penalty(problem, smooth.exp())
+    if best - cost < fit(smooth.float()) + _CLEAR_GAIN:
         return gate, smooth[:, sites.index]
     belief = ballot.relax(evidence + _NETWORK_WEIGHT * network.T)
     votes = Votes(sites.places, log_odds * belief.T.contiguous(), weight, _SOFTNESS)

@@ -23,7 +23,7 @@ _FOLDS = 4
 _TYPICAL = 5  # the smooth model is as fine as for so many zones, since the curve needs only a shape
 # In standard errors of the location's gain: further folds are scored until it is this clear, and
 # below the second figure there is nothing to capture.
-_CLEAR, _PRESENT = 12.0, 1.5
+_CLEAR, _PRESENT = 6.0, 1.5
 
 
 def _held_out_labels(zoner: Zoner, zones: Zones, test: Problem, cell: np.ndarray | None) -> Tensor:

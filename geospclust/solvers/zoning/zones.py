@@ -31,7 +31,8 @@ from geospclust.solvers.zoning.smooth_model import SmoothModel
 from geospclust.spatial.agglomeration import Clusters
 from geospclust.spatial.constraints import Cells, enforce, polish
 
-_ROUNDS, _MOVING = 12, 0.002  # the most rounds, and the share of rows that may still be moving
+_ROUNDS, _MOVING = 10, 0.005  # the most rounds, and the share of rows that may still be moving
+_CELL_ROUNDS = 3
 _CLUSTERED_ROWS = 10_000
 _NEIGHBOURS, _MOST_PASSES = 16, 64
 # Zones are smoothed for as long as that adds no more than this share to their misfit, less the
@@ -202,7 +203,7 @@ class Zoner:
         else:
             owner = self._by_cell(one_hot(free.labels, count)).argmax(axis=0)
         departures = None
-        for _ in range(_ROUNDS // 2):
+        for _ in range(_CELL_ROUNDS):
             departures, cost = self.departures(index.new_tensor(owner)[index], count, departures)
             fit, before = -self._by_cell(cost), owner
             owner = polish(cells, enforce(cells, owner, fit, fit / (cells.size + 1e-9)), fit)

@@ -1,0 +1,141 @@
+"""Borders against drift: the verdict, the maps of effects, their bounds, and the real files."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+from sklearn.metrics import adjusted_rand_score
+
+from benchmarks import peers, real
+from benchmarks.drifting import BORDERLESS, CONSTANT, ONE_BORDER
+from benchmarks.runner import Task, fit, replications, run, seeds
+from benchmarks.worlds import draw, family_of
+
+_SURFACES = ("MGWR surfaces", "random slopes")
+
+
+def verdict(design: str, seed: int) -> Task:
+    world = draw(design, seed)
+    model = fit(world, seed, n_regions="auto", family=family_of(design))
+    varying = [x for x in world.features if world.train[f"true_{x}"].nunique() > 1]
+    named = model.verdict_.varying == varying
+    return {
+        "right": model.n_regions_ == world.n_regions,
+        "kind": model.verdict_.kind,
+        "named": named,
+    }
+
+
+def local_slopes(design: str, method: str, seed: int) -> Task:
+    world = draw(design, seed, 800)
+    truth = world.train.filter(like="true_x").to_numpy()
+    if method == "geospclust":
+        fit(draw(design, 0, 100), 0, spatial_effect="slopes").local_effects()  # imports
+    start = time.process_time()
+    if method == "MGWR":
+        slopes, errors = peers.multiscale_slopes(world)
+    else:
+        found = fit(world, seed, spatial_effect="slopes").local_effects()
+        slopes, errors = found[world.features].to_numpy(), found.filter(like="_se").to_numpy()
+    return {
+        "seconds": time.process_time() - start,
+        "rmse": np.sqrt(np.mean((slopes - truth) ** 2)),
+        "covered": np.mean(np.abs(slopes - truth) < 1.96 * errors),
+    }
+
+
+def bounds(design: str, seed: int) -> Task:
+    world = draw(design, seed)
+    model, truth = fit(world, seed), world.train.filter(like="true_x").to_numpy()
+    if design in CONSTANT:
+        table = model.sensitivities()
+        error, half = table["per_unit"] - truth[0], table["per_unit_upper"] - table["per_unit"]
+    else:
+        found = model.local_effects()
+        error, half = found[world.features] - truth, 1.96 * found.filter(like="_se").to_numpy()
+    error = np.abs(np.asarray(error))
+    return {"covered": np.mean(error < half), "half": np.mean(half), "squared": np.mean(error**2)}
+
+
+def real_file(data: str, count: int) -> Task:
+    rows = real.load(data)
+    models = [rows.fit(seed) for seed in seeds(count)]
+    agreement = [adjusted_rand_score(a.labels_, b.labels_) for a, b in combinations(models, 2)]
+    return {
+        "counts": sorted({model.n_regions_ for model in models}),
+        "ari": min(agreement),
+        "kind": models[0].verdict_.kind,
+        "varying": models[0].verdict_.varying,
+    }
+
+
+def _verdicts(scale: float, jobs: int) -> pd.DataFrame:
+    names = [*BORDERLESS, *ONE_BORDER]
+    tasks = [{"design": d, "seed": s} for s in seeds(replications(20, scale)) for d in names]
+    return pd.DataFrame(
+        {
+            "World": design,
+            "True K": 1 + (design in ONE_BORDER),
+            "Auto finds K": f"{part['right'].sum()} of {len(part)}",
+            "Unclear": (part["kind"] == "unclear").sum(),
+            "Names exactly what varies": part["named"].sum(),
+        }
+        for design, part in run(verdict, tasks, jobs).groupby("design", sort=False)
+    )
+
+
+def _slopes(scale: float, jobs: int) -> pd.DataFrame:
+    tasks = [
+        {"design": d, "method": m, "seed": s}
+        for s in seeds(replications(5, scale))
+        for d in _SURFACES
+        for m in ("geospclust", "MGWR")
+    ]
+    means = run(local_slopes, tasks, jobs).groupby(["method", "design"]).mean()
+    ours, theirs = means.loc["geospclust"], means.loc["MGWR"]
+    columns = {
+        "RMSE": ours["rmse"].map("{:.3f}".format),
+        "MGWR's": theirs["rmse"].map("{:.3f}".format),
+        "Ratio": (ours["rmse"] / theirs["rmse"]).map("{:.2f}".format),
+        "95% bounds cover": ours["covered"].map("{:.0%}".format),
+        "MGWR's cover": theirs["covered"].map("{:.0%}".format),
+        "Time, of MGWR's": (ours["seconds"] / theirs["seconds"]).map("{:.3f}".format),
+    }
+    return pd.DataFrame(columns).reset_index(names="World")
+
+
+def _bounds(scale: float, jobs: int) -> pd.DataFrame:
+    tasks = [{"design": d, "seed": s} for d in CONSTANT for s in seeds(replications(100, scale))]
+    local = (*_SURFACES, "drift, correlated covariates")
+    tasks += [{"design": d, "seed": s} for d in local for s in seeds(replications(20, scale))]
+    groups = run(bounds, tasks, jobs).groupby("design", sort=False)
+    means = groups.mean()
+    columns = {
+        "Bounds on": ["average effects" if d in CONSTANT else "local effects" for d in means.index],
+        "Replications": groups.size(),
+        "Cover": means["covered"].map("{:.0%}".format),
+        "Width": (means["half"] / (1.96 * np.sqrt(means["squared"]))).map("{:.2f}".format),
+    }
+    return pd.DataFrame(columns, means.index).reset_index(names="World")
+
+
+def tables(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
+    yield "verdicts", _verdicts(scale, jobs)
+    yield "bounds", _bounds(scale, jobs)
+    yield "local-slopes", _slopes(scale, jobs)
+
+
+def real_files(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
+    found = run(real_file, [{"data": name, "count": 5} for name in reversed(real.NAMES)], jobs)
+    columns = {
+        "Data": found["data"],
+        "K": found["counts"].map(lambda counts: ", ".join(map(str, counts))),
+        "Least ARI": found["ari"].map("{:.2f}".format),
+        "Verdict": found["kind"],
+        "Effects that vary": found["varying"].map(", ".join),
+    }
+    yield "real-verdicts", pd.DataFrame(columns)
