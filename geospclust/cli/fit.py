@@ -106,12 +106,10 @@ def run(arguments: Namespace) -> None:
         # Last, so that little time passes between copying an earlier file and replacing it.
         progress("writing the GeoPackage", 0.8)
         observations = with_results(rows, model.observations_.drop(columns="geometry"))
-        layers = {"observations": observations, "borders": model.borders_}
         if arguments.spatial_slopes:
-            known = with_results(
-                rows[[rows.geometry.name]], model.observations_[["region", "prob"]]
-            )
-            layers["effects"] = with_results(known, model.local_effects().drop(columns="geometry"))
+            effects = model.local_effects().drop(columns="geometry")
+            observations = with_results(observations, effects.add_prefix("effect_"))
+        layers = {"observations": observations, "borders": model.borders_}
         gis.write_results(model.regions_, layers, folder / "results.gpkg")
     for note in notes:
         warn(note)

@@ -18,7 +18,8 @@ _STATIONS, _BESIDE = 100, 5  # points along a border, and rows taken on each sid
 def _lines(result: Result) -> dict[tuple[int, int], shapely.Geometry]:
     locations, predictor = result.locations, result.predictor
     labelled = predictor.labelled_polygons
-    users = labelled is not None and len(labelled.pieces) > predictor.n_regions
+    groups = result.rows.groups
+    users = locations.tiles is not None or (groups is not None and groups.polygons is not None)
     lines = shared_lines(result.polygons, labelled.pieces if labelled and users else None)
     if lines or predictor.n_regions == 1 or not users:
         return lines

@@ -66,4 +66,4 @@ def local_effects(
                 both = torch.stack([mean, variance.sqrt()], dim=1) * predictor.response.scale
                 found[some, position] = both.cpu().numpy()
     names = _column_names([codings[j].name for j in numeric])
-    return pd.DataFrame(found.reshape(len(xy), -1), columns=names)
+    return pd.DataFrame(found.reshape(len(xy), len(names)), columns=names)

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from geospclust.diagnostics.companion import Companion
 from geospclust.diagnostics.effects import LEVEL
+from geospclust.errors import InputError
 from geospclust.model.fields import Field, octaves_size
 from geospclust.model.hidden import Hidden
 from geospclust.model.network import Network
@@ -110,6 +111,10 @@ def _chi_squared(score: Tensor, variance: Tensor) -> tuple[float, int]:
 
 
 def zone_test(result: Result) -> ZoneTest:
+    if result.predictor.n_regions == 1:
+        raise InputError(
+            "zones has only one zone, so there is nothing to compare. Give two or more."
+        )
     problem, rows = problem_of(result, penalised=False)
     drawn, count = problem.draw(2 * WIDE_ROWS, search_rng(5)), result.predictor.n_regions
     labels = drawn.new_tensor(result.labels[rows])[drawn]

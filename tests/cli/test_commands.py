@@ -41,6 +41,8 @@ def test_fit_writes_everything(job):
     assert {path.name for path in (job / "out").iterdir()} >= OUTPUTS
     summary = json.loads((job / "out/summary.json").read_text())
     assert (summary["n_obs"], summary["n_regions"], summary["covariates"]) == (300, 2, ["a", "b"])
+    assert (summary["verdict"]["kind"], summary["verdict"]["varying"]) == ("borders", ["a"])
+    assert gpd.read_file(job / "out/results.gpkg", layer="borders")["real"].tolist() == [True]
     found = gpd.read_file(job / "out/results.gpkg", layer="observations")
     assert summary["rmse"] == pytest.approx(np.sqrt(np.mean(found["residual"] ** 2)))
     assert (found["zip"][0], found["Region_1"][7], found["region"].nunique()) == ("02134", "=R7", 2)
@@ -116,6 +118,17 @@ def test_predict_takes_the_no_data_values_that_fit_was_given(tmp_path):
         return pd.read_csv(tmp_path / "p.csv")["b"].isna().sum()
 
     assert (gaps(), gaps("--no-data", "none"), gaps("--no-data", "77")) == (5, 0, 0)
+
+
+def test_spatial_slopes_write_the_maps_of_effects(tmp_path):
+    rows = halves()[0]
+    slope = (rows.geometry.y - 5e6) / 5000
+    rows.assign(y=slope * rows["a"] + np.sin(rows.index * 7.7) / 5).to_file(tmp_path / "in.gpkg")
+    flags = ["--target=y", "--regions=1", "--spatial-slopes", "--out", tmp_path]
+    assert run("fit", tmp_path / "in.gpkg", *flags) == 0
+    found = gpd.read_file(tmp_path / "results.gpkg", layer="observations")
+    assert (found["effect_a"] - slope).abs().mean() < 0.05 < found["effect_a_se"].max() * 3
+    assert gpd.read_file(tmp_path / "results.gpkg", layer="borders").empty
 
 
 def test_evaluate(job, tmp_path, capsys):

@@ -23,7 +23,6 @@ _MARKS = {
     "regions": {"region", "n_obs"},
     "observations": {"region", "fitted"},
     "borders": {"region_a", "jump"},
-    "effects": {"region", "prob"},
     "predictions": {"region", "predicted"},
     "held_out": {"predicted"},
 }

@@ -72,7 +72,8 @@ def write_report(
     result, predictor = findings.result, findings.result.predictor
     name, table = predictor.response.name, findings.effects
     title = title or f"Regions for {name}"
-    kinds = ["residuals", "moran"] + ["confidence", "history"] * (predictor.n_regions > 1)
+    kinds = ["residuals", "moran"] + ["confidence"] * (predictor.n_regions > 1)
+    kinds += ["history"] * (predictor.n_regions > 1 and bool(predictor.network.history))
     figures = {
         kind: _svg(findings, kind) for kind in kinds + ["selection"] * (len(result.selection) > 1)
     }

@@ -31,7 +31,7 @@ from geospclust.solvers.zoning.smooth_model import SmoothModel
 from geospclust.spatial.agglomeration import Clusters
 from geospclust.spatial.constraints import Cells, enforce, polish
 
-_ROUNDS, _MOVING = 10, 0.005  # the most rounds, and the share of rows that may still be moving
+_ROUNDS, _MOVING = 12, 0.001  # the most rounds, and the share of rows that may still be moving
 _CELL_ROUNDS = 3
 _CLUSTERED_ROWS = 10_000
 _NEIGHBOURS, _MOST_PASSES = 16, 64
