@@ -81,11 +81,11 @@ class Kriging:
 
 
 def fit_kriging(
-    s: Tensor, residual: Tensor, noise: Tensor, rng: np.random.Generator
+    s: Tensor, residual: Tensor, noise: Tensor, least: float, rng: np.random.Generator
 ) -> Kriging | None:
     """Estimate the local field by predicting rows from their neighbours; None if there is none.
 
-    ``noise`` is each residual's variance, up to a common factor.
+    ``noise`` is each residual's variance, up to a common factor of at least ``least``.
     """
     if len(s) < 3:
         return None
@@ -95,7 +95,7 @@ def fit_kriging(
     if not (towards > 0).any():
         return None
     among, spacing = distances(s[index], s[index]), float(towards[towards > 0].median())
-    noise = noise / noise.median()
+    noise, least = noise / noise.median(), least * float(noise.median())
 
     def misfit(log_settings: np.ndarray) -> tuple[float, float]:
         length_scale, nugget = np.exp(log_settings).tolist()
@@ -103,8 +103,9 @@ def fit_kriging(
             among, towards, residual[index], nugget * noise[index], length_scale * spacing
         )
         variance = variance + nugget * noise[rows]
-        scale = float(((residual[rows] - mean).square() / variance).mean()) + 1e-300
-        return float(variance.log().sum() + len(rows) * math.log(scale)) / 2, scale
+        seen = float(((residual[rows] - mean).square() / variance).mean())
+        scale = max(seen, least / nugget) + 1e-300
+        return float(variance.log().sum() + len(rows) * (math.log(scale) + seen / scale)) / 2, scale
 
     best = minimize(
         lambda settings: misfit(settings)[0],

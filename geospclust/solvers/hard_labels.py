@@ -21,6 +21,7 @@ from geospclust.solvers.steps.solution import SHAPING_ROWS, Solution, field_rows
 
 _KNOTS = 900  # the cost of the last fit grows with the square of this
 _FEW_ROWS = 5000  # with more, idle units cost too little to be worth testing
+_OUTLIER, _LEAST_NUGGET = 2.5, 0.8  # standard deviations; a share of the noise that is expected
 _USEFUL_UNITS = 4.0  # leave-one-out log-likelihood
 
 
@@ -76,7 +77,12 @@ def local_field(
     pull, weight = (
         sites.total(own(robust_weight * v, labels)) for v in likelihood.slope(estimate.eta, noise)
     )
-    return fit_kriging(sites.places, pull / weight, 1 / weight, rng)
+    if problem.family.symmetric:
+        return fit_kriging(sites.places, pull / weight, 1 / weight, 0, rng)
+    # Most of a skewed noise is in rare, large values, which would pass for a field.
+    typical = (pull.abs() / weight.sqrt()).median().mul(_OUTLIER / 0.67).clamp_min(_OUTLIER)
+    pull = pull.clamp(-typical * weight.sqrt(), typical * weight.sqrt())
+    return fit_kriging(sites.places, pull / weight, 1 / weight, _LEAST_NUGGET, rng)
 
 
 def _left_out(

@@ -141,3 +141,13 @@ def test_evaluate_reports_them_overall_and_by_region(rows):
     assert found.metrics.loc["cod", "value"] == pytest.approx(assesspy.cod(estimate, price))
     assert found.by_region["n_obs"].sum() == 300
     assert found.by_region[["cod", "prd", "prb"]].notna().to_numpy().tolist() == [[True] * 3] * 2
+
+
+def test_large_claims_make_no_spatial_effect():
+    rng = np.random.default_rng(200)
+    rows = halves(200)[0].sample(
+        6000, replace=True, weights=rng.lognormal(size=200), random_state=0
+    )
+    rows = rows.reset_index(drop=True).assign(y=rng.lognormal(6, 1.5, 6000))
+    fitted = fit(rows, 1, family="gamma", spatial_effect=True).observations_["fitted"]
+    assert np.log(fitted).std() < 0.15

@@ -38,6 +38,7 @@ class Family(ABC):
     passes = 2
     discrete = False
     log_link = False
+    symmetric = False
 
     def learn(
         self,

@@ -25,6 +25,7 @@ class Gaussian(Family):
     residual_name = "Observed minus fitted"
     max_step = math.inf
     passes = 1
+    symmetric = True
 
     def standardisation(self, y: np.ndarray) -> tuple[float, float]:
         low, centre, high = np.quantile(y, [0.05, 0.5, 0.95])
