@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import io
 from typing import Any
 
 import geopandas as gpd
@@ -79,8 +81,9 @@ def multiscale_slopes(world: Simulation) -> tuple[np.ndarray, np.ndarray]:
     places, y, x = _arrays(world)
     data = places, (y - y.mean()) / y.std(), (x - x.mean(axis=0)) / x.std(axis=0)
     selector = Sel_BW(*data, multi=True, n_jobs=1)
-    selector.search()
-    found, unit = MGWR(*data, selector, n_jobs=1).fit(), y.std() / x.std(axis=0)
+    with contextlib.redirect_stderr(io.StringIO()):  # its progress bars
+        selector.search()
+        found, unit = MGWR(*data, selector, n_jobs=1).fit(), y.std() / x.std(axis=0)
     return found.params[:, 1:] * unit, found.bse[:, 1:] * unit
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,10 +20,12 @@ from geospclust.solvers.steps.scoring import price
 from geospclust.solvers.steps.voting import carried
 
 SEARCH_LIMIT = 10  # the most regions that the search offers; more must be grown
+_RETRIES, _PROGRESS = 3, 8.0  # further fits of one candidate, while each gains this much
+_PATCH = 3.0  # a region that gains this many times its price is no mere patch
 _MANY = 4  # with this many regions established, there may be any number
 # Shares of its price that a further region must earn to be looked for in more rows, and to
 # leave the answer in doubt.
-_HINT, _DOUBT = 0.33, 0.7
+_HINT, _DOUBT = 0.33, 0.8
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,21 @@ class Climb:
                 shares.append(((other.score - won.score) / owed, count))
         return max(shares)
 
+    def unsettled(self) -> list[int]:
+        """The candidates, smallest first, that a better border could still make the winner.
+
+        Beside a field a border moves slowly, and a further region gains by patching it.
+        """
+        won, close = self.worth(self.best), []
+        for count in sorted(self.candidates):
+            found, more = self.candidates[count], self.candidates.get(count + 1)
+            worth, bar = found.score - price(found.sizes), price(found.sizes) / max(count - 1, 1)
+            patched = more is not None and _PROGRESS < more.score - found.score < _PATCH * bar
+            hinted = count > self.best and worth > won - (1 - _HINT) * bar
+            if count > 1 and abs(count - self.best) <= 1 and (patched or hinted):
+                close.append(count)
+        return close
+
     def table(self) -> pd.DataFrame:
         counts = sorted(self.candidates)
         return pd.DataFrame(
@@ -81,7 +99,7 @@ def climb(
     search: Search, counts: list[int], settings: EM, least: float, patient: bool, progress: Progress
 ) -> Climb:
     """Score candidates, from the fewest regions up. If ``patient``, only those near the best."""
-    found = Climb({}, least)
+    found, tries = Climb({}, least), Counter[int]()
     while True:
         wanted = counts
         if patient and found.candidates:
@@ -94,7 +112,14 @@ def climb(
             wanted = [k for k in (*leap, *range(best - 1, best + further + 1)) if k in counts]
         count = next((k for k in wanted if k not in found.candidates), None)
         if count is None:
-            return found
+            doubtful = [k for k in found.unsettled() if tries[k] < _RETRIES]
+            if not doubtful:
+                return found
+            count = doubtful[0]
+            before, more = found.candidates[count], found.candidates.get(count + 1)
+            found.candidates[count] = after = search.retried(before, more, settings)
+            tries[count] += 1 if after.score > before.score + _PROGRESS else _RETRIES
+            continue
         progress(f"trying {counted(count, 'region')}", 1 - 0.75 ** len(found.candidates))
         found.candidates[count] = search.candidate(count, settings, found.candidates)
 

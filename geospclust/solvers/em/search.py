@@ -175,6 +175,14 @@ class Search:
             (self.refine(m, settings, rng) for m in starts), key=lambda c: (c.sharp, c.score)
         )
 
+    def retried(self, found: Candidate, more: Candidate | None, settings: EM) -> Candidate:
+        """The best of a candidate, its further refinement, and a merger of one region more."""
+        count, starts = len(found.member), [found.member]
+        if more is not None and more.score > found.score:
+            starts = distinct([merged(more.member, more.estimate, keep=count), *starts])
+        again = [self.refine(start, settings, search_rng(6, count)) for start in starts]
+        return max([found, *again], key=lambda c: (c.sharp, c.score))
+
     def shows_borders(self, count: int) -> bool:
         """Whether so many regions account for much of what location does, beyond a smooth level.
 

@@ -29,7 +29,7 @@ def region_price(size: Tensor) -> Tensor:
     A free border gains something from noise and from smooth change alone. That gain grows with
     the number of rows along it, which is about the root of the number that it encloses.
     """
-    return 10 + 0.85 * size.double().sqrt()
+    return 18 + 0.6 * size.double().sqrt()
 
 
 def price(sizes: Tensor) -> float:
