@@ -16,7 +16,7 @@ model = sales.spclust.fit("log price", features, n_regions=3, random_state=0)
 figure, (left, right) = plt.subplots(
     1, 2, figsize=(11, 4.2), width_ratios=(3, 2), layout="constrained"
 )
-model.plot(ax=left).set_title(f"King County: three regions found in {len(sales):,} house sales")
+model.plot(ax=left).set_title(f"King County: three zones for {len(sales):,} house sales")
 left.get_legend().remove()
 model.plot("curves", feature="sqft_living", ax=right)
 prices = np.array([200, 400, 800, 1600])

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import geospclust as gsc
+from benchmarks.borders import airport
 from benchmarks.shapes import World, wave
 from benchmarks.worlds import draw
 from geospclust.solvers.em import climb, search
@@ -108,3 +109,9 @@ def test_the_scan_finds_a_planted_slope_and_nothing_in_noise():
     assert hot_cells(s, x, noise.clip(-3, 3), 4) == []
     inside = np.hypot(*(s - 0.6).T) < 0.04
     assert inside[hot_cells(s, x, (noise + 1.5 * inside * x[:, 1]).clip(-3, 3), 4)[0]].mean() > 0.4
+
+
+def test_jfk_airport_is_a_region_of_its_own():
+    real_file("nyc_taxi.parquet")
+    with pytest.warns(gsc.GeospclustWarning, match="Far from all"):
+        assert airport(200)["overlap"] > 0.85

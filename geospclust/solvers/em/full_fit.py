@@ -65,7 +65,7 @@ def _on_all_rows(
     solution = replace(solution, design=design, estimate=estimate, log_prob=log_prob)
     progress("refining on all rows", 0.6)
     if gate.votes is None:
-        return alternate(solution, rounds, rng)
+        return alternate(solution, rounds, rng, keep_cores=True)
     if len(problem) <= _VOTING_ROWS:
         return alternate(solution, 1, rng, Surroundings(problem))
     return solution
@@ -92,7 +92,9 @@ def finish(
     design, estimate = without_idle_terms(*shaped_experts(sample, member, field, search_rng(9)))
     around = Surroundings(sample) if len(member) > 1 and sample.unit is None else None
     early = (settings.rounds + 1) // 2
-    solution = alternate(Solution(design, gate, estimate, member.log()), early, rng, around)
+    solution = alternate(
+        Solution(design, gate, estimate, member.log()), early, rng, around, keep_cores=True
+    )
 
     progress("refining the experts", 0.4)
     design, estimate = with_dense_units(
@@ -100,7 +102,11 @@ def finish(
     )
     solution = replace(solution, design=design, estimate=estimate)
     solution = alternate(
-        solution, settings.rounds - early, rng, around if solution.gate.votes else None
+        solution,
+        settings.rounds - early,
+        rng,
+        around if solution.gate.votes else None,
+        keep_cores=True,
     )
     if len(sample) < len(problem):
         solution = replace(

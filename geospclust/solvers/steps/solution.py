@@ -17,7 +17,7 @@ from geospclust.solvers.settings import EM
 from geospclust.solvers.steps.design import Design, repeats_places
 from geospclust.solvers.steps.experts import Estimate, fit_experts
 from geospclust.solvers.steps.gate import fit_gate, fit_to_memberships
-from geospclust.solvers.steps.scoring import Surroundings
+from geospclust.solvers.steps.scoring import Surroundings, has_core
 from geospclust.solvers.steps.screening import choose_curves, choose_pairs, row_scores
 from geospclust.solvers.steps.voting import bounded, unit_log_prob, with_votes
 
@@ -114,11 +114,17 @@ def _voted(
 
 
 def alternate(
-    solution: Solution, rounds: int, rng: np.random.Generator, around: Surroundings | None = None
+    solution: Solution,
+    rounds: int,
+    rng: np.random.Generator,
+    around: Surroundings | None = None,
+    keep_cores: bool = False,
 ) -> Solution:
     """Refit the gate and then the experts, until hardly a row changes region.
 
     Given the rows' surroundings, the gate also gets votes for as long as they help.
+    With ``keep_cores`` it stops before a region loses its core. That happens when the region's rows
+    are of two kinds: its expert comes to serve one kind, and the gate gives the others away.
     """
     design, problem = solution.design, solution.design.problem
     member = solution.joint().softmax(0)
@@ -130,6 +136,12 @@ def alternate(
                 log_prob = gate_log_prob(gate, problem, density)
             else:
                 gate, log_prob = _voted(gate, solution.estimate, member, around, rng)
+            if (
+                keep_cores
+                and solution.history
+                and (has_core(solution.log_prob) & ~has_core(log_prob)).any()
+            ):
+                break
             solution, around = (
                 replace(solution, gate=gate, log_prob=log_prob),
                 around if gate.votes else None,

@@ -188,12 +188,13 @@ def test_thinning_is_admitted_in_the_legend(visit, model, tmp_path, monkeypatch)
         "history",
         "sensitivities",
         "curves",
+        "effect",
     ],
 )
 def test_every_plot_draws_whatever_the_names(hostile, kind):
     import matplotlib.pyplot as plt
 
-    ax = hostile.plot(kind, feature=f"kind {HOSTILE}" if kind == "curves" else None)
+    ax = hostile.plot(kind, feature={"curves": f"kind {HOSTILE}", "effect": "b"}.get(kind))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(ax.figure, "_layout_engine", None)
         ax.figure.canvas.draw()
