@@ -16,6 +16,7 @@ from geospclust.solvers.em.search import SEARCH_ROWS, Candidate, Search, search_
 from geospclust.solvers.settings import EM
 from geospclust.solvers.steps.design import Design
 from geospclust.solvers.steps.experts import fit_experts
+from geospclust.solvers.steps.merging import least_loss
 from geospclust.solvers.steps.scoring import price
 from geospclust.solvers.steps.voting import carried
 
@@ -77,7 +78,10 @@ class Climb:
         for count in sorted(self.candidates):
             found, more = self.candidates[count], self.candidates.get(count + 1)
             worth, bar = found.score - price(found.sizes), price(found.sizes) / max(count - 1, 1)
-            patched = more is not None and _PROGRESS < more.score - found.score < _PATCH * bar
+            patched = more is not None and more.score > found.score + _PROGRESS
+            if more is not None and patched:
+                gain = min(more.score - found.score, least_loss(more.member, more.estimate))
+                patched = gain < _PATCH * bar
             hinted = count > self.best and worth > won - (1 - _HINT) * bar
             if count > 1 and abs(count - self.best) <= 1 and (patched or hinted):
                 close.append(count)

@@ -57,3 +57,8 @@ def merged(
         surplus[[a, b]], surplus[:, [a, b]] = torch.inf, torch.inf
     kept, into = into.unique(return_inverse=True)
     return one_hot(into, len(kept)) @ member
+
+
+def least_loss(member: Tensor, estimate: Estimate) -> float:
+    """The log evidence that joining the most alike pair would lose."""
+    return float(_losses(estimate, member.mean(1)).min())
