@@ -15,6 +15,7 @@ from benchmarks.drifting import BORDERLESS, CONSTANT, ONE_BORDER
 from benchmarks.runner import Task, fit, replications, run, seeds
 from benchmarks.worlds import draw, family_of
 
+_LARGE = ("King County", "Lucas", "Belgium")  # a quick run gives these two seeds
 _SURFACES = ("MGWR surfaces", "random slopes")
 
 
@@ -130,10 +131,18 @@ def tables(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
 
 
 def real_files(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
-    found = run(real_file, [{"data": name, "count": 5} for name in reversed(real.NAMES)], jobs)
+    found = run(
+        real_file,
+        [
+            {"data": name, "count": 5 if scale >= 1 or name not in _LARGE else 2}
+            for name in reversed(real.NAMES)
+        ],
+        jobs,
+    )
     columns = {
         "Data": found["data"],
         "K": found["counts"].map(lambda counts: ", ".join(map(str, counts))),
+        "Seeds": found["count"],
         "Least ARI": found["ari"].map("{:.2f}".format),
         "Verdict": found["kind"],
         "Effects that vary": found["varying"].map(", ".join),

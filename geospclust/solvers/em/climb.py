@@ -190,8 +190,12 @@ def weigh(
     """Choose among ``counts``. If ``automatic`` they follow one another, and few need be tried."""
     progress("searching for regions", 0)
     offered = [k for k in counts if k <= SEARCH_LIMIT or not automatic] or counts[:1]
-    search = Search.run(problem, offered).beside_field(slopes=True)
-    search = search.enriched(search.starts[1][0], search.pooled, settings)
+    search = Search.run(problem, offered)
+    # Where covariates follow the map, a field would take up part of what dense units should.
+    richer = search.enriched(search.starts[1][0], search.pooled, settings)
+    if richer is not search:
+        search = replace(richer, pooled=richer.experts(search.starts[1][0]))
+    search = search.beside_field(slopes=True)
     found = climb(search, offered, settings, least, automatic, portion(progress, 0.2, 0.5))
     if automatic and found.best == offered[-1] < counts[-1]:
         progress("looking for more regions", 0.5)
