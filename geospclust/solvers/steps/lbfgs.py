@@ -18,7 +18,8 @@ _HISTORY = 12
 _CHECK_EVERY = 10
 
 # Each gives every member's loss and its gradient: in the parameters, or in a network's outputs.
-Objective = Misfit = Callable[[Tensor], tuple[Tensor, Tensor]]
+Objective = Callable[[Tensor], tuple[Tensor, Tensor]]
+Misfit = Callable[[Tensor], tuple[Tensor, Tensor]]
 ArrayObjective = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
