@@ -19,7 +19,7 @@ from geospclust.solvers.steps.dense_units import dense_units
 from geospclust.solvers.steps.design import Design
 from geospclust.solvers.steps.experts import Estimate, fit_experts
 from geospclust.solvers.steps.gate import complexity
-from geospclust.solvers.steps.merging import merged
+from geospclust.solvers.steps.merging import least_loss, merged
 from geospclust.solvers.steps.scoring import PER_DOF, Surroundings, has_core, price
 from geospclust.solvers.steps.smooth_terms import fit_field, without_idle_terms
 from geospclust.solvers.steps.solution import Solution, alternate, grow_experts, new_gate
@@ -30,6 +30,7 @@ _KNOTS = 120  # finer change is left to each row's neighbours, which cost far le
 # What neighbours' residuals still explain, as a log-likelihood and as a share of the regions' gain.
 _NOTHING_LEFT, _LITTLE_LEFT = 10.0, 0.03
 _ROUGH = 20.0  # that log-likelihood, when a field is there too
+_DISTINCT = 10.0  # log evidence that joining any two regions must lose
 _MUCH = 0.3  # of what location explains
 
 
@@ -42,7 +43,8 @@ def search_rng(*key: int) -> np.random.Generator:
 class Candidate:
     """A partition of a design's rows, as memberships ``(K, n)``, with its experts and its score.
 
-    It is ``sharp`` if every region has a core, and ``rough`` if its field misses finer change.
+    It is ``sharp`` if every region has a core and an expert unlike the others, and ``rough`` if
+    its field misses finer change.
     """
 
     design: Design
@@ -153,10 +155,10 @@ class Search:
                 fitted = one_hot(log_prob.argmax(0), len(member))
         estimate = self.around.refit(design, member if fitted is None else fitted, estimate)
         fit, plain = (float(self.around.scores(estimate, log_prob, v).sum()) for v in (True, False))
+        # Two regions with one expert between them only lend the gate more units.
+        sharp = bool(has_core(log_prob).all()) and least_loss(member, estimate) > _DISTINCT
         score = fit - PER_DOF * estimate.dof - charge
-        return Candidate(
-            design, member, estimate, score, bool(has_core(log_prob).all()), fit - plain > _ROUGH
-        )
+        return Candidate(design, member, estimate, score, sharp, fit - plain > _ROUGH)
 
     def candidate(self, count: int, settings: EM, known: dict[int, Candidate]) -> Candidate:
         """The best of the chains' start, a split of one region fewer and a merger of one more."""
