@@ -27,6 +27,8 @@ _MANY = 4  # with this many regions established, there may be any number
 # Shares of its price that a further region must earn to be looked for in more rows, and to
 # leave the answer in doubt.
 _HINT, _DOUBT = 0.33, 0.8
+# If every candidate misses this much log-likelihood, the map is rough and prices are doubled.
+_ROUGH, _MOST_MARKUP = 20.0, 3.0
 
 
 @dataclass(frozen=True)
@@ -42,13 +44,19 @@ class Climb:
     candidates: dict[int, Candidate]
     least_share: float
 
+    @property
+    def markup(self) -> float:
+        """On a map rougher than the field, any free border gains by patching what it misses."""
+        return min(1 + min(c.missed for c in self.candidates.values()) / _ROUGH, _MOST_MARKUP)
+
+    def price(self, found: Candidate) -> float:
+        return self.markup * price(found.sizes)
+
     def worth(self, count: int) -> float:
         found = self.candidates[count]
         allowed = found.sharp and found.sizes.min() >= self.least_share * found.sizes.sum()
         return (
-            found.score - price(found.sizes)
-            if allowed or count == min(self.candidates)
-            else -np.inf
+            found.score - self.price(found) if allowed or count == min(self.candidates) else -np.inf
         )
 
     @property
@@ -65,7 +73,7 @@ class Climb:
         won, shares = self.winner, [(0.0, 0)]
         for count, other in self.candidates.items():
             if count > self.best and self.worth(count) > -np.inf:
-                owed = max(price(other.sizes) - price(won.sizes), price(other.sizes) / count)
+                owed = max(self.price(other) - self.price(won), self.price(other) / count)
                 shares.append(((other.score - won.score) / owed, count))
         return max(shares)
 
@@ -77,7 +85,7 @@ class Climb:
         won, close = self.worth(self.best), []
         for count in sorted(self.candidates):
             found, more = self.candidates[count], self.candidates.get(count + 1)
-            worth, bar = found.score - price(found.sizes), price(found.sizes) / max(count - 1, 1)
+            worth, bar = found.score - self.price(found), self.price(found) / max(count - 1, 1)
             patched = more is not None and more.score > found.score + _PROGRESS
             if more is not None and patched:
                 gain = min(more.score - found.score, least_loss(more.member, more.estimate))
@@ -190,12 +198,8 @@ def weigh(
     """Choose among ``counts``. If ``automatic`` they follow one another, and few need be tried."""
     progress("searching for regions", 0)
     offered = [k for k in counts if k <= SEARCH_LIMIT or not automatic] or counts[:1]
-    search = Search.run(problem, offered)
-    # Where covariates follow the map, a field would take up part of what dense units should.
-    richer = search.enriched(search.starts[1][0], search.pooled, settings)
-    if richer is not search:
-        search = replace(richer, pooled=richer.experts(search.starts[1][0]))
-    search = search.beside_field(slopes=True)
+    search = Search.run(problem, offered).beside_field(slopes=True)
+    search = search.enriched(search.starts[1][0], search.pooled, settings)
     found = climb(search, offered, settings, least, automatic, portion(progress, 0.2, 0.5))
     if automatic and found.best == offered[-1] < counts[-1]:
         progress("looking for more regions", 0.5)
@@ -209,7 +213,8 @@ def weigh(
     choice = Choice(found.winner, found.table(), found.runner_up[0] > _DOUBT)
     # A region that the sample only hints at may be plain in more rows. But if the field is too
     # coarse already, more rows would only show more of what it misses.
-    if len(problem) > 1.5 * SEARCH_ROWS and found.runner_up[0] > _HINT and not found.winner.rough:
+    rough = found.winner.missed > _ROUGH
+    if len(problem) > 1.5 * SEARCH_ROWS and found.runner_up[0] > _HINT and not rough:
         progress("looking again in more rows", 0.6)
         choice = _widened(problem, search, found, settings)
     if not automatic:

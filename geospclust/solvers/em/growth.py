@@ -25,7 +25,7 @@ from geospclust.solvers.steps.voting import bounded, carried, neighbour_log_prob
 _ROUNDS = 8
 _SEEDS = 4  # new regions tried at once, or as many as there are regions already
 _SWAPS = 2  # the same, when the number of regions is fixed
-_CLEAR_GAIN = 10.0  # log-likelihood, beyond the price
+_CLEAR_GAIN = 5.0  # log-likelihood, beyond the price
 # The search would have seen a region with this share of the rows, unless it is a faint drift that
 # its field has no term for. So such a region must earn this many times its price.
 _LARGE, _LARGE_PRICE = 0.05, 3.0

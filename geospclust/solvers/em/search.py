@@ -29,7 +29,6 @@ SEARCH_ROWS, WIDE_ROWS = 4000, 12_000
 _KNOTS = 120  # finer change is left to each row's neighbours, which cost far less
 # What neighbours' residuals still explain, as a log-likelihood and as a share of the regions' gain.
 _NOTHING_LEFT, _LITTLE_LEFT = 10.0, 0.03
-_ROUGH = 20.0  # that log-likelihood, when a field is there too
 _DISTINCT = 10.0  # log evidence that joining any two regions must lose
 _MUCH = 0.3  # of what location explains
 
@@ -43,8 +42,8 @@ def search_rng(*key: int) -> np.random.Generator:
 class Candidate:
     """A partition of a design's rows, as memberships ``(K, n)``, with its experts and its score.
 
-    It is ``sharp`` if every region has a core and an expert unlike the others, and ``rough`` if
-    its field misses finer change.
+    It is ``sharp`` if every region has a core and an expert unlike the others. ``missed`` is the
+    log-likelihood that neighbours' residuals still explain: change too fine for its field.
     """
 
     design: Design
@@ -52,7 +51,7 @@ class Candidate:
     estimate: Estimate
     score: float
     sharp: bool = True
-    rough: bool = False
+    missed: float = 0.0
 
     @property
     def sizes(self) -> Tensor:
@@ -158,7 +157,7 @@ class Search:
         # Two regions with one expert between them only lend the gate more units.
         sharp = bool(has_core(log_prob).all()) and least_loss(member, estimate) > _DISTINCT
         score = fit - PER_DOF * estimate.dof - charge
-        return Candidate(design, member, estimate, score, sharp, fit - plain > _ROUGH)
+        return Candidate(design, member, estimate, score, sharp, max(fit - plain, 0))
 
     def candidate(self, count: int, settings: EM, known: dict[int, Candidate]) -> Candidate:
         """The best of the chains' start, a split of one region fewer and a merger of one more."""
