@@ -3,16 +3,16 @@ BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint requirements-dev.txt
 OLDEST := build/oldest
 
-.PHONY: demo test test-oldest lint browser benchmarks
+.PHONY: demo test test-oldest lint programs plugin benchmarks
 
 demo: .venv/.package
 	$(BIN)/geospclust demo --out out/demo --overwrite
 
-test: lint browser
+test: programs lint
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 
 # Old libraries use what the newest releases of their own dependencies deprecate.
-test-oldest: $(OLDEST)/.dev browser
+test-oldest: $(OLDEST)/.dev programs
 	OMP_NUM_THREADS=1 $(OLDEST)/bin/pytest -n 2 --dist worksteal -W ignore::DeprecationWarning
 
 lint: .venv/.dev
@@ -21,8 +21,15 @@ lint: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-browser:
-	@sh tests/install_browser.sh
+programs:
+	@sh tests/install_programs.sh
+
+plugin: .venv/.package
+	rm -rf build/wheel build/lib
+	$(BIN)/pip wheel --quiet --no-deps --wheel-dir build/wheel .
+	$(BIN)/python -c "import sys; from geospclust.cli.qgis import write_zip; write_zip(*sys.argv[1:])" \
+		build/wheel/*.whl dist/geospclust_qgis.zip
+	@echo "Wrote dist/geospclust_qgis.zip, for Install from ZIP in QGIS's plugin manager."
 
 benchmarks: .venv/.package
 	$(INSTALL) --editable ".[benchmarks]"

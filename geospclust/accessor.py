@@ -57,7 +57,10 @@ class SpclustAccessor:
         taken = list(dict.fromkeys(taken))
         chosen, left_out = choose_features(table, geometry, taken, features)
         if left_out:
-            warn(f"Not used as covariates: {explain(left_out)}. Name your own with features=.")
+            warn(
+                "unused-columns",
+                f"Not used as covariates: {explain(left_out)}. Name your own with features=.",
+            )
         return model.set_params(**settings).fit(
             table[chosen + taken],
             taken[0],

@@ -21,7 +21,24 @@ class GeospclustWarning(UserWarning):
     """Something about the input or the result deserves a look."""
 
 
-def warn(message: str) -> None:
+class Note(str):
+    """A warning's text. Its ``code`` is for programs, and stays the same if the words change."""
+
+    code = "other"
+
+    @classmethod
+    def of(cls, code: str, text: str) -> Note:
+        note = cls(text)
+        note.code = code
+        return note
+
+
+def warn(code: str, text: str) -> None:
+    """Give a warning. Its code must be among those in the command reference."""
+    give(Note.of(code, text))
+
+
+def give(message: str) -> None:
     """Warn from the user's own line of code, unless warnings are being collected."""
     notes = _notes.get()
     if notes is not None:
@@ -31,14 +48,14 @@ def warn(message: str) -> None:
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("geospclust"):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, GeospclustWarning, stacklevel=level)
+    warnings.warn(GeospclustWarning(message), stacklevel=level)
 
 
 def report_gaps(found: str, missing: str, consequence: str) -> None:
     """Stop at missing values, or say what is done about them, as the ``missing`` setting asks."""
     if missing == "raise":
         raise InputError(f"{found} Fill them in or remove them, or pass missing='warn'.")
-    warn(f"{found} {consequence}")
+    warn("missing-values", f"{found} {consequence} Fill in the gaps if you can.")
 
 
 @contextmanager

@@ -16,7 +16,7 @@ from sklearn.utils import ClassifierTags, Tags
 from sklearn.utils.metaestimators import available_if
 
 from geospclust.diagnostics.findings import Findings
-from geospclust.errors import InputError, collected_warnings, listing, warn
+from geospclust.errors import InputError, collected_warnings, give, listing
 from geospclust.inputs import frames
 from geospclust.inputs.amounts import read_weights
 from geospclust.inputs.response import as_trained, class_labels
@@ -192,7 +192,7 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
             result = fitting.fit(options, data, graph, progress)
         self._hold(replace(result, notes=notes))
         for note in notes:
-            warn(note)
+            give(note)
         return self
 
     def _hold(self, result: Result) -> None:
@@ -390,14 +390,15 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         tiles: Any = None,
         leaflet: str | Path | None = None,
     ) -> folium.Map:
-        """An interactive map of the regions, residuals, confidence and hot spots.
+        """An interactive map of the regions, borders, varying effects and residuals.
 
         Parameters
         ----------
         m : folium.Map, optional
             A map to add the layers to.
         tiles : optional
-            A basemap, as ``folium.TileLayer`` takes it. There is none by default.
+            A basemap, as ``folium.TileLayer`` takes it. By default an OpenStreetMap one is
+            shown when there is a network; False for none.
         leaflet : path, optional
             A folder with ``leaflet.js`` and ``leaflet.css``, inlined so the map works offline.
         """
@@ -408,7 +409,7 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
     def report(
         self, path: str | Path, *, title: str | None = None, leaflet: str | Path | None = None
     ) -> None:
-        """Write one self-contained HTML page. With ``leaflet`` its map is interactive."""
+        """Write one self-contained HTML page. With ``leaflet`` it holds the interactive map too."""
         from geospclust.outputs.pages.report import write_report
 
         write_report(self._findings, Path(path), title, leaflet)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
 from functools import cache
 from numbers import Integral
 from typing import Any, TypeVar
@@ -21,6 +22,7 @@ T = TypeVar("T")
 
 # Told what is starting, and what share of the whole job is done.
 Progress = Callable[[str, float], None]
+_listener: ContextVar[Progress | None] = ContextVar("listener", default=None)
 
 
 def silent(stage: str, done: float) -> None:
@@ -33,10 +35,26 @@ def portion(progress: Progress, start: float, end: float) -> Progress:
 
 
 @contextmanager
+def listening(progress: Progress) -> Iterator[None]:
+    """Send here whatever would go to a progress bar."""
+    token = _listener.set(progress)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+def stretch(start: float, end: float) -> AbstractContextManager[None]:
+    """To whoever is listening, the bars within make up this stretch of the job."""
+    listener = _listener.get()
+    return nullcontext() if listener is None else listening(portion(listener, start, end))
+
+
+@contextmanager
 def progress_bar(verbose: object) -> Iterator[Progress]:
-    """One bar on standard error, if asked for."""
-    if not verbose:
-        yield silent
+    """One bar on standard error, if asked for and nobody else is ``listening``."""
+    if not verbose or _listener.get():
+        yield (_listener.get() or silent) if verbose else silent
         return
     with tqdm(total=100, bar_format="{percentage:3.0f}%|{bar:24}| {elapsed} {desc}") as bar:
 

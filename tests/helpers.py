@@ -12,6 +12,7 @@ import geospclust as gsc
 from geospclust.validation.stability import matched
 
 ROOT = Path(__file__).parent.parent
+LEAFLET = Path(os.environ.get("GEOSPCLUST_LEAFLET", "/usr/share/javascript/leaflet"))
 HOSTILE = "<img src=x onerror=alert(1)> \"q\" 'q' `b` {{ 6*7 }} ${6*7} $a_{$ \\ </script>"
 
 

@@ -5,11 +5,42 @@ from __future__ import annotations
 import argparse
 import os
 import re
-from importlib.metadata import version
+from itertools import pairwise
 from pathlib import Path
+from typing import NoReturn
+
+from geospclust import __version__
 
 # Left to itself, argparse takes -9999 for a value but -3.4e38 for an unknown flag.
 _NEGATIVE_NUMBER = re.compile(r"-(\.?\d|inf)", re.IGNORECASE)
+OUTPUTS = {
+    "shp": "regions.shp",
+    "gpkg": "results.gpkg",
+    "map": "map.html",
+    "report": "report.html",
+    "model": "model.gsc",
+}
+
+
+class UsageError(Exception):
+    """The flags cannot be parsed."""
+
+
+class _RaisingParser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(message)
+
+
+def wants_json(argv: list[str]) -> bool:
+    """Known before the flags are parsed, since a mistake in them must be told in JSON too."""
+    return "--progress=json" in argv or ("--progress", "json") in pairwise(argv)
+
+
+def _outputs(text: str) -> list[str]:
+    wanted = {name.strip().lower() for name in text.split(",")} - {""}
+    if unknown := sorted(wanted - set(OUTPUTS)):
+        raise argparse.ArgumentTypeError(f"{unknown[0]!r} is none of {','.join(OUTPUTS)}")
+    return [name for name in OUTPUTS if name in wanted]
 
 
 def _path(text: str) -> Path:
@@ -59,6 +90,12 @@ def _modelling(parser: argparse.ArgumentParser) -> None:
         "--features",
         metavar="A,B,C",
         help="the covariates (default: all but identifiers, coordinates and free text)",
+    )
+    add(
+        "--feature",
+        action="append",
+        metavar="NAME",
+        help="one covariate, whose name may hold a comma; repeat for more",
     )
     add("--log-target", action="store_true", help="model the log of the response")
     add(
@@ -136,7 +173,22 @@ def _writing(
     add("--out", type=_path, required=required, metavar=metavar, help="where to write")
     add("--overwrite", action="store_true", help="replace earlier outputs")
     add("--quiet", action="store_true", help="show no progress bar")
+    add(
+        "--progress",
+        choices=["bar", "json"],
+        default="bar",
+        help="json: progress, warnings and errors as JSON lines on standard error",
+    )
+    add("--watch-stdin", action="store_true", help="stop when standard input closes")
     if pages:
+        add(
+            "--outputs",
+            type=_outputs,
+            default=list(OUTPUTS),
+            metavar="LIST",
+            help=f"write only some of {','.join(OUTPUTS)}, besides summary.json",
+        )
+        add("--no-basemap", action="store_true", help="make a map that asks for no tiles")
         add("--title", help="a title for the map and the report")
         add(
             "--leaflet",
@@ -146,14 +198,13 @@ def _writing(
         )
 
 
-def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+def build_parser(raising: bool = False) -> argparse.ArgumentParser:
+    """If ``raising``, a mistake raises ``UsageError`` in place of printing the usage."""
+    parser = (_RaisingParser if raising else argparse.ArgumentParser)(
         prog="geospclust",
         description="Find regions within which a response depends on its covariates in one way.",
     )
-    parser.add_argument(
-        "--version", action="version", version=f"geospclust {version('geospclust')}"
-    )
+    parser.add_argument("--version", action="version", version=f"geospclust {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, about: str) -> argparse.ArgumentParser:
@@ -207,4 +258,11 @@ def build_parser() -> argparse.ArgumentParser:
     )
     add("--no-compare", action="store_true", help="skip the comparison")
     _writing(evaluate, "DIR", False)
+
+    qgis = command("qgis", "put the plugin into a QGIS profile, pointed at this Python")
+    qgis.add_argument("action", choices=["install"])
+    qgis.add_argument(
+        "--profile", type=_path, metavar="DIR", help="the profile's folder (default: QGIS's own)"
+    )
+    qgis.set_defaults(quiet=True, watch_stdin=False)
     return parser

@@ -8,9 +8,10 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
-from typing import Any, TextIO
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
+from typing import Any, TextIO, cast
 
+from geospclust.cli.events import Events, Lines, reserved_stderr
 from geospclust.errors import GeospclustWarning
 
 _READER_GONE = (errno.EPIPE, errno.EINVAL)  # the second is how Windows says it
@@ -43,18 +44,25 @@ class _Tolerant:
         self.write("")
 
 
-def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    print(f"warning: {message}", file=sys.stderr)
-
-
 @contextmanager
-def console() -> Iterator[None]:
-    """Print warnings as plain lines, and carry on if nobody is reading."""
-    with (
-        redirect_stdout(_Tolerant(sys.stdout)),
-        redirect_stderr(_Tolerant(sys.stderr)),
-        warnings.catch_warnings(),
-    ):
+def console(for_programs: bool) -> Iterator[Lines]:
+    """Pass warnings and progress on, and carry on if nobody is reading."""
+    with ExitStack() as stack:
+        stack.enter_context(redirect_stdout(_Tolerant(sys.stdout)))
+        out = Lines()
+        if for_programs:
+            from geospclust.runtime import listening
+
+            out = Events(cast("TextIO", _Tolerant(stack.enter_context(reserved_stderr()))))
+            stack.enter_context(listening(out.progress))
+        else:
+            stack.enter_context(redirect_stderr(_Tolerant(sys.stderr)))
+
+        def show(message: Warning | str, *_: object, **__: object) -> None:
+            ours = isinstance(message, GeospclustWarning)
+            out.warning(cast("Warning", message).args[0] if ours else str(message))
+
+        stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("default", GeospclustWarning)
-        warnings.showwarning = _show_warning
-        yield
+        warnings.showwarning = show
+        yield out

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from argparse import Namespace
 from importlib import resources
+from typing import Any
 
 from geospclust.cli import fit
 
 
-def run(arguments: Namespace) -> None:
+def run(arguments: Namespace) -> dict[str, Any]:
     with resources.as_file(resources.files("geospclust.datasets") / "ames.csv") as sales:
-        fit.run(Namespace(**vars(arguments) | {"input": sales}))
+        return fit.run(Namespace(**vars(arguments) | {"input": sales}))

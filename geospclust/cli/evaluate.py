@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from typing import Any
+
+import numpy as np
 
 from geospclust.cli.files import check_free, input_reader, records, write_json
 from geospclust.cli.modelling import fit_arguments, new_model
@@ -10,6 +13,7 @@ from geospclust.errors import InputError, collected_warnings
 from geospclust.outputs.atomic import staged
 from geospclust.outputs.files import gis
 from geospclust.outputs.files.columns import with_results
+from geospclust.runtime import stretch
 from geospclust.validation.comparison import compare
 from geospclust.validation.evaluation import evaluate as cross_validate
 from geospclust.validation.stability import stability
@@ -17,7 +21,7 @@ from geospclust.validation.stability import stability
 _OUTPUTS = ("evaluation.json", "held_out.gpkg")
 
 
-def run(arguments: Namespace) -> None:
+def run(arguments: Namespace) -> dict[str, Any]:
     model, out = new_model(arguments), arguments.out
     if out:
         check_free(arguments, [out / name for name in _OUTPUTS])
@@ -30,7 +34,12 @@ def run(arguments: Namespace) -> None:
         "verbose": not arguments.quiet,
     }
     folds = {"cv": arguments.folds, "log_target": arguments.log_target}
-    evaluation = cross_validate(model, **given, **folds)
+    fits = np.cumsum(
+        [arguments.folds, 2 * arguments.folds * (not arguments.no_compare), arguments.refits]
+    )
+    first, second = (fits[:2] / max(fits[2], 1)).tolist()
+    with stretch(0, first):
+        evaluation = cross_validate(model, **given, **folds)
     print(f"\n{evaluation}", flush=True)
     columns = evaluation.predictions.drop(columns="geometry")
     figures = {
@@ -43,14 +52,16 @@ def run(arguments: Namespace) -> None:
         figures["by_region"] = records(evaluation.by_region.reset_index())
     with collected_warnings():  # the data's warnings have been given once already
         if not arguments.no_compare:
-            comparison = compare(model, **given, **folds)
+            with stretch(first, second):
+                comparison = compare(model, **given, **folds)
             print(f"\nOn the same folds\n{comparison}", flush=True)
             figures |= {
                 "comparison": records(comparison.table.reset_index()),
                 "verdict": comparison.verdict,
             }
         if arguments.refits:
-            agreement = stability(model, **given, n_refits=arguments.refits)
+            with stretch(second, 1):
+                agreement = stability(model, **given, n_refits=arguments.refits)
             print(f"\n{agreement}")
             figures["stability_ari"] = agreement.ari.tolist()
             columns = columns.assign(
@@ -61,3 +72,4 @@ def run(arguments: Namespace) -> None:
             write_json(figures, folder / "evaluation.json")
             gis.write_rows(with_results(rows, columns), folder / "held_out.gpkg", "held_out")
         print(f"\nWrote {', '.join(_OUTPUTS)} in {out}.")
+    return {"outputs": [str((out / name).absolute()) for name in _OUTPUTS if out]}

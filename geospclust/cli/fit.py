@@ -4,31 +4,27 @@ from __future__ import annotations
 
 import shlex
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from geospclust.cli.arguments import OUTPUTS
 from geospclust.cli.files import check_free, input_reader, no_data, records, write_json
 from geospclust.cli.modelling import fit_arguments, new_model
-from geospclust.errors import collected_warnings, warn
+from geospclust.errors import collected_warnings, give
 from geospclust.estimator import SpatialClusterRegressor
 from geospclust.inputs.files.reading import Reader
 from geospclust.outputs.atomic import staged
 from geospclust.outputs.files import gis
 from geospclust.outputs.files.columns import with_results
-from geospclust.outputs.pages.webmap import leaflet_files
-from geospclust.runtime import progress_bar
+from geospclust.runtime import progress_bar, stretch
 
-_OUTPUTS = (
-    "regions.shp",
-    "results.gpkg",
-    "map.html",
-    "report.html",
-    "model.gsc",
-    "summary.json",
-)
+_FITTING = 0.7  # of the whole job
+_FOR_PROGRAMS = ("--progress=json", "--watch-stdin")
 
 
 def _zone_test(model: SpatialClusterRegressor) -> dict[str, Any]:
@@ -66,7 +62,9 @@ def _summary(model: SpatialClusterRegressor, cautions: list[str]) -> dict[str, A
 def _source(arguments: Namespace) -> dict[str, Any]:
     """What ``predict`` must know to treat a new file as this one was treated."""
     return {
-        "command": shlex.join(["geospclust", *arguments.argv]),
+        "command": shlex.join(
+            ["geospclust", *(w for w in arguments.argv if w not in _FOR_PROGRAMS)]
+        ),
         "log_target": arguments.log_target,
         "exposure": arguments.exposure,
         "x": arguments.x,
@@ -75,43 +73,66 @@ def _source(arguments: Namespace) -> dict[str, Any]:
     }
 
 
-def run(arguments: Namespace) -> None:
+def _write_geopackage(
+    model: SpatialClusterRegressor, rows: pd.DataFrame, arguments: Namespace, path: Path
+) -> None:
+    observations = with_results(rows, model.observations_.drop(columns="geometry"))
+    if arguments.spatial_slopes:
+        effects = model.local_effects().drop(columns="geometry")
+        observations = with_results(observations, effects.add_prefix("effect_"))
+    layers = {"observations": observations, "borders": model.borders_}
+    gis.write_results(model.regions_, layers, path)
+
+
+def _writers(
+    model: SpatialClusterRegressor, rows: pd.DataFrame, arguments: Namespace
+) -> dict[str, Callable[[Path], None]]:
+    """The GeoPackage is last, so that little time passes between copying an old one and the end."""
+    pages = {"title": arguments.title, "leaflet": arguments.leaflet}
+    tiles = False if arguments.no_basemap else None
+    writers: dict[str, Callable[[Path], None]] = {
+        "shp": model.to_file,
+        "map": lambda path: model.explore(**pages, tiles=tiles).save(path),
+        "report": lambda path: model.report(path, **pages),
+        "model": model.save,
+        "gpkg": lambda path: _write_geopackage(model, rows, arguments, path),
+    }
+    return {OUTPUTS[kind]: write for kind, write in writers.items() if kind in arguments.outputs}
+
+
+def run(arguments: Namespace) -> dict[str, Any]:
     model, out = new_model(arguments), arguments.out
-    check_free(arguments, [out / name for name in _OUTPUTS])
+    names = [*(OUTPUTS[kind] for kind in arguments.outputs), "summary.json"]
+    check_free(arguments, [out / name for name in names])
     if arguments.leaflet:
+        from geospclust.outputs.pages.folium_parts import leaflet_files
+
         leaflet_files(arguments.leaflet)
     rows = input_reader(arguments).read()
     data = fit_arguments(arguments, rows)
     boundary = arguments.boundary and Reader(arguments.boundary).read()
-    with collected_warnings():  # the summary repeats them
+    with collected_warnings(), stretch(0, _FITTING):  # the summary repeats them
         model.fit(**data, boundary=boundary)
     model._hold(replace(model._findings.result, source=_source(arguments)))
 
-    pages = {"title": arguments.title, "leaflet": arguments.leaflet}
     with (
         collected_warnings() as notes,
+        stretch(_FITTING, 1),
         progress_bar(not arguments.quiet) as progress,
         staged(out) as folder,
     ):
         progress("weighing borders against drift", 0)
         summary = model.summary()
-        progress("drawing the regions", 0.2)
-        model.to_file(folder / "regions.shp")
-        progress("making the map", 0.3)
-        model.explore(**pages).save(folder / "map.html")
-        progress("making the report", 0.5)
-        model.report(folder / "report.html", **pages)
-        model.save(folder / "model.gsc")
-        write_json(_summary(model, summary.cautions), folder / "summary.json")
-        # Last, so that little time passes between copying an earlier file and replacing it.
-        progress("writing the GeoPackage", 0.8)
-        observations = with_results(rows, model.observations_.drop(columns="geometry"))
-        if arguments.spatial_slopes:
-            effects = model.local_effects().drop(columns="geometry")
-            observations = with_results(observations, effects.add_prefix("effect_"))
-        layers = {"observations": observations, "borders": model.borders_}
-        gis.write_results(model.regions_, layers, folder / "results.gpkg")
+        figures = _summary(model, summary.cautions)
+        write_json(figures, folder / "summary.json")
+        for done, (name, write) in enumerate(_writers(model, rows, arguments).items()):
+            progress(f"writing {name}", 0.5 + 0.5 * done / len(names))
+            write(folder / name)
+    for caution in summary.cautions:
+        arguments.console.in_summary(caution)
     for note in notes:
-        warn(note)
-    print(f"\n{summary}\n\nWrote {', '.join(_OUTPUTS)} in {out}.")
-    print(f"The map is at {(out / 'map.html').resolve()}")
+        give(note)
+    print(f"\n{summary}\n\nWrote {', '.join(names)} in {out}.")
+    if "map" in arguments.outputs:
+        print(f"The map is at {(out / 'map.html').resolve()}")
+    return {"outputs": [str((out / n).absolute()) for n in names], "verdict": figures["verdict"]}

@@ -101,8 +101,8 @@ def fit_arguments(arguments: Namespace, rows: gpd.GeoDataFrame) -> dict[str, Any
     # A covariate may serve as the weight or the size too, but is not chosen as one by default.
     others = [str(values.name) for values in roles.values() if isinstance(values, pd.Series)]
     named = None
-    if arguments.features is not None:
-        named = _names(arguments.features)
+    if arguments.features is not None or arguments.feature:
+        named = [*_names(arguments.features or ""), *(arguments.feature or [])]
     else:
         taken += others + [
             str(find_column(table, name, "coordinate"))

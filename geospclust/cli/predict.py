@@ -5,6 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import geopandas as gpd
 import numpy as np
@@ -46,7 +47,7 @@ def _predicted(arguments: Namespace, result: Result, reader: Reader) -> Iterator
     print(f"Predicted {counted(done, 'row')}.")
 
 
-def run(arguments: Namespace) -> None:
+def run(arguments: Namespace) -> dict[str, Any]:
     suffix = gis.format_of(arguments.out, gis.ROW_FORMATS)
     check_free(arguments, [arguments.out])
     result = load(arguments.model)._findings.result
@@ -63,3 +64,4 @@ def run(arguments: Namespace) -> None:
     else:
         gis.write_rows(pd.concat(batches), arguments.out)
     print(f"Wrote {arguments.out}.")
+    return {"outputs": [str(arguments.out.absolute())]}

@@ -63,6 +63,10 @@ class Bounded:
     def standard_error(self) -> np.ndarray:
         return np.hypot(self.bias, self.error)
 
+    def adjusted(self) -> Bounded:
+        """The companion's own estimates, which location does not confound."""
+        return Bounded(self.estimate + self.bias, 0 * self.bias, self.error)
+
     def half_width(self, level: float) -> np.ndarray:
         error = np.maximum(self.error, 1e-300)
         shift = np.minimum(np.abs(self.bias) / error, 1e6)

@@ -18,7 +18,8 @@ from geospclust.pipeline.result import Result
 
 _MOST_ROWS = 1500
 _CURVE_POINTS = 50
-_KINDS = ("", "_se", "_lower", "_upper")
+_KINDS = ("", "_se", "_lower", "_upper", "_adjusted", "_adjusted_half")
+ADJUSTED = [unit + kind for unit in ("per_unit", "per_sd") for kind in _KINDS[4:]]
 LEVEL = "overall level"
 _Key = tuple[int, str, str]  # the covariate, the name of a jump if it is one, and the unit
 
@@ -31,7 +32,11 @@ def _members(result: Result, region: int) -> np.ndarray:
     return np.flatnonzero(result.rows.used & (result.labels == region))
 
 
-def _encoded(
+def sampled_members(result: Result, region: int) -> np.ndarray:
+    return _spread_over(_members(result, region))
+
+
+def encoded(
     result: Result, raw: np.ndarray, j: int | None = None, value: Any = None
 ) -> torch.Tensor:
     """The model's inputs at these rows, with covariate ``j`` set to ``value``."""
@@ -65,13 +70,15 @@ def _shown(coding: Numeric, value: float) -> str:
     return f"{value:.10g}"
 
 
-def _contrasts(coding: Numeric | Categorical) -> list[tuple[str, float, float]]:
-    """The name and two ends of each jump: to a category, or from the median to a spike."""
+def named_jumps(coding: Numeric | Categorical) -> dict[str, tuple[float, float, tuple[str, str]]]:
+    """Each jump, to a category or from the median to a spike: its start, end, and their names."""
     if isinstance(coding, Categorical):
         first, *others = coding.levels
-        return [(f"{level} vs {first}", 0, code) for code, level in enumerate(others, start=1)]
-    middle = _shown(coding, coding.fill)
-    return [(f"{_shown(coding, v)} vs {middle}", coding.fill, v) for v in coding.spikes]
+        jumps = [(0.0, float(code), (level, first)) for code, level in enumerate(others, start=1)]
+    else:
+        middle = _shown(coding, coding.fill)
+        jumps = [(coding.fill, v, (_shown(coding, v), middle)) for v in coding.spikes]
+    return {" vs ".join(jump[2]): jump for jump in jumps}
 
 
 def averaged_rows(result: Result, region: int, j: int) -> np.ndarray:
@@ -105,7 +112,7 @@ def slope(result: Result, rows: np.ndarray, j: int) -> tuple[Contrast, Contrast]
     sd, (low, high) = coding.one_sd(everywhere, values), (everywhere.min(), everywhere.max())
     if ((everywhere > low) & (everywhere < high)).any():
         low, high = values - 1e-4 * sd, values + 1e-4 * sd
-    x, base = (_encoded(result, raw, j, end) for end in (high, low))
+    x, base = (encoded(result, raw, j, end) for end in (high, low))
     per_unit = result.predictor.tensor(_shares(result, rows) / (high - low))
     return Contrast(x, base, per_unit), Contrast(x, base, per_unit * per_unit.new_tensor(sd))
 
@@ -115,8 +122,8 @@ def _named_contrasts(result: Result, rows: np.ndarray, j: int) -> dict[_Key, Con
     coding, found = result.predictor.encoder.codings[j], {}
     if isinstance(coding, Numeric):
         found[j, "", "per_unit"], found[j, "", "per_sd"] = slope(result, rows, j)
-    for name, low, high in _contrasts(coding):
-        x, base = (_encoded(result, result.rows.raw[rows], j, end) for end in (high, low))
+    for name, (low, high, _) in named_jumps(coding).items():
+        x, base = (encoded(result, result.rows.raw[rows], j, end) for end in (high, low))
         found[j, name, "per_unit"] = Contrast(x, base, x.new_tensor(_shares(result, rows)))
     return found
 
@@ -137,12 +144,13 @@ def _region_effects(
         )
         half = each.half_width(level)
         figures = [each.estimate, each.standard_error, each.estimate - half, each.estimate + half]
-        for (j, name, unit), four in zip(
+        figures += [each.adjusted().estimate, each.adjusted().half_width(level)]
+        for (j, name, unit), values in zip(
             contrasts, np.transpose(figures) * predictor.response.scale, strict=True
         ):
             heading = {"region": k, "feature": predictor.encoder.names[j], "contrast": name or None}
             table.setdefault((j, name), heading).update(
-                zip([unit + kind for kind in _KINDS], four, strict=True)
+                zip([unit + kind for kind in _KINDS], values, strict=True)
             )
     return [table[key] for key in sorted(table, key=lambda key: key[0])]
 
@@ -153,7 +161,7 @@ def sensitivities(result: Result, companion: Companion, level: float = 0.95) -> 
     Both are on the scale of the linear predictor. ``per_unit`` is for one original unit (a
     day, for a date). ``per_sd`` is for one standard deviation over all regions, measured
     after the logarithm that a strongly skewed covariate is given. Rows at a spike take no part
-    in either.
+    in either. The ``ADJUSTED`` columns allow for smooth change that the model leaves out.
     """
     check_level(level)
     regions = np.unique(result.labels[result.rows.used]).tolist()
@@ -175,7 +183,7 @@ def _grid(coding: Numeric | Categorical, values: np.ndarray) -> tuple[np.ndarray
 
 
 def response_curves(
-    result: Result, companion: Companion, feature: str, level: float = 0.95
+    result: Result, companion: Companion, feature: str, level: float, adjusted: bool
 ) -> pd.DataFrame:
     """The mean along one covariate, from each region's 1st to its 99th percentile.
 
@@ -198,9 +206,10 @@ def response_curves(
         if not len(grid):
             continue
         typical = np.array([_typical(coding, raw[:, i]) for i, coding in enumerate(codings)])
-        x = _encoded(result, np.tile(typical, (len(grid), 1)), j, grid)
+        x = encoded(result, np.tile(typical, (len(grid), 1)), j, grid)
         points = [Contrast(row[None], None, row.new_ones(1)) for row in x]
         each = bounded(network, companion, k, points, _places(result, _spread_over(members)))
+        each = each.adjusted() if adjusted else each
         half = each.half_width(level)
         curves = {
             name: predictor.family.mean(predictor.tensor(each.estimate + side * half)).cpu().numpy()
@@ -225,7 +234,7 @@ def distinctions(result: Result) -> pd.Series:
         np.bincount(result.labels[used], minlength=predictor.n_regions) / len(used)
     )
     hidden = predictor.network.hidden
-    apart, columns = posterior.weight - share @ posterior.weight, hidden(_encoded(result, raw))
+    apart, columns = posterior.weight - share @ posterior.weight, hidden(encoded(result, raw))
     eta_var = ((share * (1 - share))[:, None, None] * posterior.covariance).sum(0)
 
     def between(part: torch.Tensor) -> float:
@@ -234,7 +243,7 @@ def distinctions(result: Result) -> pd.Series:
 
     sizes = {LEVEL: between(columns.mean(1, keepdim=True))}
     for j, coding in enumerate(predictor.encoder.codings):
-        part = columns - hidden(_encoded(result, raw, j, _typical(coding, raw[:, j])))
+        part = columns - hidden(encoded(result, raw, j, _typical(coding, raw[:, j])))
         sizes[coding.name] = between(part - part.mean(1, keepdim=True))
     return pd.Series(sizes).sort_values(ascending=False, kind="stable")
 

@@ -15,10 +15,12 @@ from geospclust.diagnostics import effects
 from geospclust.diagnostics.borders import border_bands, borders
 from geospclust.diagnostics.companion import Companion
 from geospclust.diagnostics.contrasts import check_level
+from geospclust.diagnostics.differences import Effect, effects_by_step, location_effect
 from geospclust.diagnostics.local_effects import local_effects
 from geospclust.diagnostics.metrics import errors
 from geospclust.diagnostics.moran import Moran, local_moran, moran
 from geospclust.diagnostics.relativities import relativities
+from geospclust.diagnostics.units import Scale
 from geospclust.diagnostics.verdict import Tested, Verdict, open_problem, tested_partition, verdict
 from geospclust.diagnostics.zone_test import ZoneTest, zone_test
 from geospclust.errors import collected_warnings
@@ -32,6 +34,7 @@ from geospclust.solvers.settings import EM
 from geospclust.solvers.zoning.curve import captured
 
 _REGION_COLUMNS = ["n_obs", "share", "mean_obs", "mean_fit", "mean_prob", "rmse"]
+_LEVEL_ROWS = 50_000
 
 
 class Findings:
@@ -147,15 +150,47 @@ class Findings:
     @one_thread()
     def sensitivities(self, level: float) -> pd.DataFrame:
         check_level(level)
-        return effects.sensitivities(self.result, self.companion, level)
+        table = self.effects
+        if level != 0.95:
+            table = effects.sensitivities(self.result, self.companion, level)
+        return table.drop(columns=effects.ADJUSTED)
 
     @cached_property
+    @one_thread()
     def effects(self) -> pd.DataFrame:
-        return self.sensitivities(0.95)
+        return effects.sensitivities(self.result, self.companion, 0.95)
+
+    @cached_property
+    def scale(self) -> Scale:
+        return Scale.of(self.result)
+
+    @cached_property
+    def effects_by_step(self) -> list[Effect]:
+        return effects_by_step(self.result, self.effects)
 
     @one_thread()
-    def response_curves(self, feature: str, level: float = 0.95) -> pd.DataFrame:
-        return effects.response_curves(self.result, self.companion, feature, level)
+    def location_effect(self, xy: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        """What each place adds, like for like, whether or not the model has a smooth level."""
+        posterior, field = self.companion.estimate.posterior, self.companion.design.field
+        return location_effect(self.result, posterior, field, xy, labels)
+
+    @cached_property
+    @one_thread()
+    def region_levels(self) -> np.ndarray:
+        """What lying in each region adds, like for like, by the model itself."""
+        result, network = self.result, self.result.predictor.network
+        some = slice(None, None, int(result.rows.used.sum()) // _LEVEL_ROWS + 1)
+        labels, count = result.labels[result.rows.used][some], result.predictor.n_regions
+        each = location_effect(
+            result, network.posterior, network.field, result.used_xy[some], labels
+        )
+        return pd.Series(each).groupby(labels).mean().reindex(range(count)).to_numpy()
+
+    @one_thread()
+    def response_curves(
+        self, feature: str, level: float = 0.95, adjusted: bool = False
+    ) -> pd.DataFrame:
+        return effects.response_curves(self.result, self.companion, feature, level, adjusted)
 
     @one_thread()
     def local_effects(self, xy: np.ndarray, labels: np.ndarray) -> pd.DataFrame:
@@ -178,6 +213,13 @@ class Findings:
         """Whether the regions are the user's own."""
         groups = self.result.rows.groups
         return groups is not None and groups.role == "zones"
+
+    @property
+    def are_zones(self) -> bool:
+        """Whether the regions describe the map, with no claim that all their borders are real."""
+        result = self.result
+        several = result.predictor.n_regions > 1
+        return several and result.in_doubt is None and not self.borders["real"].all()
 
     @cached_property
     @one_thread()
@@ -214,6 +256,10 @@ class Findings:
         if "deviance" in result.predictor.family.measures:
             columns["pearson"] = result.residual
         return self._on_rows(pd.DataFrame(columns))
+
+    @cached_property
+    def spot_names(self) -> np.ndarray:
+        return self.spots()["spot"].to_numpy()
 
     def spots(self, alpha: float = 0.05) -> gpd.GeoDataFrame:
         result, used = self.result, self.result.rows.used

@@ -15,6 +15,7 @@ from scipy import sparse, stats
 from geospclust.errors import InputError
 from geospclust.spatial.graphs import SiteGraph
 
+MATERIAL = 0.1  # a Moran's I worth acting on
 SPOTS = ("hot spot", "cold spot", "high outlier", "low outlier", "not significant")
 
 

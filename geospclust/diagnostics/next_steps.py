@@ -63,3 +63,31 @@ def next_steps(result: Result, verdict: Verdict) -> dict[str, str]:
             _command(command, "--selection zoning", "zones") if typed else call
         )
     return steps
+
+
+def python_call(result: Result) -> str:
+    """The call that makes this fit from a GeoDataFrame ``data``, and any values given beside it."""
+    rows, predictor = result.rows, result.predictor
+    each = [f"{key}={value!r}," for key, value in result.portable_settings.items()]
+    settings = "".join(f"    {' '.join(each[i : i + 4])}\n" for i in range(0, len(each), 4))
+    columns = [*predictor.encoder.given, rows.geometry.name or "geometry"]
+    name, offset, groups = predictor.response.name, predictor.response.offset, rows.groups
+    given = [f"data[{columns!r}]", f"data[{name!r}]"]
+    if result.source.get("log_target"):
+        given[1] = f"np.log(data[{name.removeprefix('log(').removesuffix(')')!r}])"
+    if exposure := result.source.get("exposure"):
+        given.append(f"offset=np.log(data[{exposure!r}])")
+    if groups is not None:
+        given.append(
+            f"{groups.role}={f'data[{groups.column!r}]' if groups.column else groups.role}"
+        )
+    beside = {
+        "offset": offset is not None and not exposure,
+        "sample_weight": rows.weight is not None,
+        "size": result.region_sizes is not None,
+        "boundary": result.boundary is not None,
+        "graph": result.graph_given,
+    }
+    given += [f"{role}={role}" for role, used in beside.items() if used]
+    arguments = "".join(f"    {argument},\n" for argument in given)
+    return f"geospclust.SpatialClusterRegressor(\n{settings}).fit(\n{arguments})"

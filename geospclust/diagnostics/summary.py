@@ -11,11 +11,11 @@ import pandas as pd
 
 from geospclust.diagnostics.effects import distinctions, poor_overlap
 from geospclust.diagnostics.findings import Findings
+from geospclust.diagnostics.moran import MATERIAL
 from geospclust.diagnostics.next_steps import next_steps
 from geospclust.diagnostics.wording import HEADINGS, distance, joined, number, p_value
-from geospclust.errors import counted, listing
+from geospclust.errors import Note, counted, listing
 
-_MATERIAL = 0.1  # a Moran's I worth acting on
 _BIAS = 0.05  # as a share of the RMSE, beyond what chance allows
 _SHOWN = ("n_obs", "share", "mean_obs", "rmse", "noise_sd", "dispersion", "mean_prob", "moran_i")
 
@@ -67,16 +67,7 @@ class Summary:
         )
 
 
-def _are_zones(findings: Findings) -> bool:
-    """Whether the regions describe the map, with no claim that all their borders are real."""
-    return (
-        findings.result.predictor.n_regions > 1
-        and findings.result.in_doubt is None
-        and not findings.borders["real"].all()
-    )
-
-
-def _real_borders(findings: Findings) -> str:
+def real_borders(findings: Findings) -> str:
     borders = findings.borders
     real = borders[borders["real"]]
     if not len(real):
@@ -102,13 +93,11 @@ def _headline(findings: Findings) -> str:
             if np.isfinite(share)
             else ""
         )
-        return (
-            f"{count} zones {subject}. They summarise the map{capture}. {_real_borders(findings)}"
-        )
+        return f"{count} zones {subject}. They summarise the map{capture}. {real_borders(findings)}"
     how = "chosen from the data" if len(result.selection) > 1 else "as requested"
     zones = (
-        f" They are zones that summarise the map. {_real_borders(findings)}"
-        if _are_zones(findings)
+        f" They are zones that summarise the map. {real_borders(findings)}"
+        if findings.are_zones
         else ""
     )
     return f"{count} regions {subject} ({how}).{zones}"
@@ -165,7 +154,7 @@ def _autocorrelation(findings: Findings) -> str:
         meaning = "Neighbours' residuals differ a little more than chance would have it" + (
             ", as is usual in-sample with a spatial effect." if smooth else "."
         )
-    elif found.I < _MATERIAL:
+    elif found.I < MATERIAL:
         meaning = "Neighbours' residuals are alike, but only faintly."
     else:
         meaning = "Neighbours' residuals are alike: location still matters within the regions."
@@ -195,36 +184,40 @@ def _spatial_effect(findings: Findings) -> str | None:
 
 
 def _cautions(findings: Findings) -> list[str]:
-    result, table, cautions = findings.result, findings.diagnostics, []
+    result, table, cautions = findings.result, findings.diagnostics, {}
     unsure = np.mean(result.prob[result.labels >= 0] < 0.7)
-    if unsure > 0.15 and not _are_zones(findings):
-        cautions.append(
+    if unsure > 0.15 and not findings.are_zones:
+        cautions["uncertain-regions"] = (
             f"The partition is uncertain: {unsure:.0%} of rows are under 70% sure of their region. "
             "Check it with stability, or try fewer regions."
         )
     small = table.index[table["n_obs"] < 30].drop("all", errors="ignore")
     if len(small):
-        cautions.append(f"Regions with under 30 rows ({listing(small)}) have weakly known effects.")
+        cautions["small-regions"] = (
+            f"Regions with under 30 rows ({listing(small)}) have weakly known effects. Do not rely "
+            "on them, or set min_region_size (--min-region-size)."
+        )
     overlap = [f"{name} (region {k})" for name, k in poor_overlap(result)]
     if overlap:
-        cautions.append(
+        cautions["poor-overlap"] = (
             f"Poor covariate overlap on {', '.join(overlap[:4])}: most values there occur in no "
-            "other "
-            "region, so a difference between regions may be a bend in one relationship."
+            "other region, so a difference between regions may be a bend in one relationship. "
+            "Compare the regions' curves where they do overlap."
         )
     overall = table.loc["all"]
     bias = overall["mean_fit"] - overall["mean_obs"]
     if abs(bias) > _BIAS * overall["rmse"] + 4 * overall["rmse"] / np.sqrt(overall["n_obs"]):
-        cautions.append(
+        cautions["biased-fit"] = (
             f"Fitted values average {number(abs(bias))} too {'high' if bias > 0 else 'low'}, "
             "because extreme responses count for less. If they are real, model the log, or use the "
             "Poisson or binomial family."
         )
     if result.predictor.family.discrete and overall["dispersion"] > 1.5:
-        cautions.append(
-            "The counts vary more than Poisson counts do. The fit and its intervals allow for that."
+        cautions["overdispersion"] = (
+            "The counts vary more than Poisson counts do. The fit and its intervals allow for "
+            "that, so nothing need be done."
         )
-    return cautions + result.notes
+    return [*(Note.of(*caution) for caution in cautions.items()), *result.notes]
 
 
 def summarise(findings: Findings) -> Summary:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from geospclust.diagnostics.companion import Companion
+from geospclust.diagnostics.units import Scale
 from geospclust.diagnostics.wording import joined
 from geospclust.inputs import limits
 from geospclust.model.hidden import Hidden
@@ -35,6 +36,8 @@ class Verdict:
     kind: str
     varying: list[str]
     _text: str = field(repr=False)
+    _drifting: list[str] = field(repr=False)
+    _jumping: list[str] = field(repr=False)
 
     def __str__(self) -> str:
         return self._text
@@ -79,7 +82,7 @@ def tested_partition(result: Result) -> Tested:
 
 
 def _effects_of(names: list[str]) -> str:
-    return f"the effect{'s' * (len(names) > 1)} of {joined(names)}"
+    return f"the effect{'s' * (len(names) > 1)} of {joined(names, 6)}"
 
 
 def _smooth_change(level: bool, drifting: list[str]) -> str:
@@ -100,7 +103,7 @@ def _in_words(
         text += f", and within them {smooth}." if smooth else "."
         return text + " A further region is possible." * tested.in_doubt
     if kind == "drift":
-        return f"There are no borders, but {name} drifts: {smooth} over the map."
+        return f"There are no sharp borders, but {name} drifts: {smooth} over the map."
     if kind == "uniform":
         return (
             f"The data shows no regions and no drift: {name} depends on the covariates in one way "
@@ -108,8 +111,7 @@ def _in_words(
         )
     return (
         f"It is unclear whether {name} changes at a border: there is a sign of one, but too weak "
-        "to "
-        "tell from smooth change or chance." + (f" Over the map, {smooth}." if smooth else "")
+        "to tell from smooth change or chance." + (f" Over the map, {smooth}." if smooth else "")
     )
 
 
@@ -128,5 +130,7 @@ def verdict(result: Result, tested: Tested, companion: Companion) -> Verdict:
     return Verdict(
         kind,
         varying,
-        _in_words(kind, result.predictor.response.name, tested, level, drifting, jumping),
+        _in_words(kind, Scale.of(result).name, tested, level, drifting, jumping),
+        drifting,
+        jumping,
     )

@@ -81,7 +81,8 @@ def check_collinearity(encoder: Encoder, raw: np.ndarray, used: np.ndarray) -> N
     sets = [listing(names, 12) for names in collinear_sets(encoder, raw, np.flatnonzero(used))]
     if sets:
         warn(
+            "collinear",
             f"Nearly collinear covariates: {'; '.join(sets[:8])}{'; ...' * (len(sets) > 8)}. "
             "Their separate effects cannot be told apart, though predictions do not suffer. Leave "
-            "out those that the others determine."
+            "out those that the others determine.",
         )

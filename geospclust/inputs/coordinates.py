@@ -91,8 +91,9 @@ def _points(xy: np.ndarray, index: pd.Index, crs: CRS | None) -> gpd.GeoSeries:
             far = np.median(np.abs(xy[known]).sum(axis=1)) > _FAR * others.std(axis=0).sum()
         if far:
             warn(
+                "null-island",
                 "Coordinates of exactly (0, 0), far from all others, in rows "
-                f"{listing(index[nowhere])} are taken to mean that the location is unknown."
+                f"{listing(index[nowhere])} are taken to mean that the location is unknown.",
             )
             known &= ~nowhere
     return gpd.GeoSeries(np.where(known, shapely.points(xy), None), index, crs=crs)
@@ -111,8 +112,9 @@ def with_geometry(
     used = candidates[0]
     if len(candidates) > 1:
         warn(
+            "several-geometries",
             f"Each of the columns {listing(names[0] for names in candidates)} holds places, and "
-            f"{used[0]!r} is used. To use another, give its name as both x= and y= (--x, --y)."
+            f"{used[0]!r} is used. To use another, give its name as both x= and y= (--x, --y).",
         )
     if len(used) == 2:
         (xs, x_marked), (ys, y_marked) = map(

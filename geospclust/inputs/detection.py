@@ -50,9 +50,10 @@ def measurements(column: pd.Series, name: str) -> np.ndarray:
         return text.require_numbers(column, name)
     values = text.require_numbers(without_limits(cells), name)
     warn(
+        "detection-limits",
         f"{name!r} has detection limits ({listing(cells[limits].unique(), 3)}) in "
         f"{counted(int(limits.sum()), 'row')} ({listing(column.index[limits])}). A value below a "
         "limit is taken as half of it, one above a limit as the limit, and one with no stated "
-        "limit as missing. Put in numbers of your own to treat them otherwise."
+        "limit as missing. Put in numbers of your own to treat them otherwise.",
     )
     return np.where(_starts(cells, _BELOW) & (values > 0), values / 2, values)

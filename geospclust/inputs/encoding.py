@@ -162,9 +162,10 @@ class Categorical:
             unseen = labels[unknown & (codes < 0)]
             if len(unseen):
                 warn(
+                    "unseen-category",
                     f"{self.name!r} has categories not seen in training "
                     f"({listing(unseen.unique())}) "
-                    f"in {counted(len(unseen), 'row')}. They are treated as an average category."
+                    f"in {counted(len(unseen), 'row')}. They are treated as an average category.",
                 )
         return np.where(labels.isna(), np.nan, codes)
 
@@ -214,8 +215,9 @@ def _interpreted(name: str, column: pd.Series) -> pd.Series:
     words = min((distinct[~text.numeric(distinct, mark)] for mark in ".,"), key=len)
     if len(distinct) - len(words) > max(_MANY_NUMBERS, 4 * len(words)):
         warn(
+            "mixed-column",
             f"{name!r} holds numbers and also {listing(words)}, so each of its values is taken as "
-            "a category. If it is a measure, replace those words with numbers or leave them empty."
+            "a category. If it is a measure, replace those words with numbers or leave them empty.",
         )
     return column
 
@@ -224,8 +226,9 @@ def _stand_ins(name: str, values: np.ndarray, index: pd.Index, declared: bool) -
     found = no_data.stand_ins(values, name)
     if found.any() and not declared:
         warn(
+            "no-data",
             f"{no_data.described(name, values, found, index)} Those rows get a level of their "
-            "own, and the slope comes from the others. Replace it with NaN if it is no value."
+            "own, and the slope comes from the others. Replace it with NaN if it is no value.",
         )
     return values[found]
 
@@ -271,7 +274,10 @@ class Encoder:
         learned = {str(n): _learn(str(n), c) for n, c in _durations_as_days(table).items()}
         constant = [name for name, coding in learned.items() if coding is None]
         if constant:
-            warn(f"Left out of the model because they never vary: {listing(constant, 20)}.")
+            warn(
+                "constant-column",
+                f"Left out of the model because they never vary: {listing(constant, 20)}.",
+            )
         codings = [coding for coding in learned.values() if coding is not None]
         limits.check_columns({coding.name: coding.width for coding in codings})
         return cls(codings, list(learned))

@@ -75,9 +75,10 @@ def check_order(X: Any, **arguments: Any) -> None:
     for (one, a), (other, b) in combinations(indexes.items(), 2):
         if len(a) == len(b) and not a.equals(b) and a.is_unique and a.isin(b).all():
             warn(
+                "row-order",
                 f"{one} and {other} have the same labels in different orders, and X has no index "
                 "to say which order its rows are in, so they may be paired wrongly. Pass X as a "
-                "DataFrame with that index, or pass arrays that are all in the order of X."
+                "DataFrame with that index, or pass arrays that are all in the order of X.",
             )
             return
 
@@ -184,7 +185,7 @@ def in_crs(geometry: gpd.GeoSeries, crs: CRS | None, role: str, given: Any) -> g
         return geometry
     if geometry.crs is None:
         if on_earth(crs) and isinstance(given, gpd.GeoSeries | gpd.GeoDataFrame):
-            warn(f"{role} has no CRS, so it is taken to be in that of the training data.")
+            warn("no-crs", f"{role} has no CRS, so it is taken to be in that of the training data.")
         return geometry.set_crs(crs)
     if on_earth(crs) and on_earth(geometry.crs):
         if geometry.crs.is_geographic:

@@ -99,7 +99,7 @@ def _of_polygons(
     if role == "zones":
         held, found = np.unique(found, return_inverse=True)
         if len(held) < len(shapes):
-            warn(f"Zones with no rows are left out: {listing(labels.delete(held))}.")
+            warn("empty-zones", f"Zones with no rows are left out: {listing(labels.delete(held))}.")
         shapes, labels = shapes[held], labels[held]
     index = np.full(len(ids), -1)
     index[locations.located] = found

@@ -94,8 +94,9 @@ def without_stand_ins(
     if not found.any() or column.attrs.get(DECLARED):
         return values
     warn(
+        "no-data",
         f"{described(name, values, found, column.index)} It is taken as missing. If it is real, "
-        "read the file with no_data=[] (--no-data none), or change the column's units."
+        "read the file with no_data=[] (--no-data none), or change the column's units.",
     )
     return np.where(found, np.nan, values)
 
@@ -163,8 +164,9 @@ def _guessed(column: pd.Series) -> np.ndarray:
     found = stand_ins(values, column.name) | (np.isfinite(values) & np.isnan(real(values)))
     if found.any():
         warn(
+            "no-data",
             f"{described(column.name, values, found, column.index)} It is read as missing; "
-            "no_data=[] (--no-data none) keeps it."
+            "no_data=[] (--no-data none) keeps it.",
         )
     return found
 

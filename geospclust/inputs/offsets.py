@@ -58,8 +58,9 @@ def check_training(offset: np.ndarray, observed: np.ndarray, family: str) -> lis
     may_be_exposure = family != "binomial" and 0 <= low < high
     if may_be_exposure and (_is_round(offset) or _counts_follow_it_unlogged(offset, observed)):
         warn(
+            "offset",
             f"The offset, which runs from {low:.3g} to {high:.3g}, looks like an exposure that "
-            f"was not logged. {_REMEDY}"
+            f"was not logged. {_REMEDY}",
         )
     return [low, high]
 
@@ -73,6 +74,7 @@ def check_new(offset: np.ndarray, trained: list[float]) -> None:
     matches_if_logged = middle > max(high, 0) and np.ptp(known) and low <= np.log(middle) <= high
     if matches_if_logged or known.max() > max(high, 0) + _WIDEST / 2:
         warn(
+            "offset",
             f"The offset reaches {known.max():,.6g}, but in training it ran from {low:.3g} to "
-            f"{high:.3g}. {_REMEDY}"
+            f"{high:.3g}. {_REMEDY}",
         )

@@ -60,8 +60,9 @@ def count_levels(name: str, column: pd.Series) -> pd.Series:
     if not merged:
         return counts
     warn(
+        "merged-spellings",
         f"In {name!r}, spellings that differ only in case, spaces or Unicode form are one "
         f"category: {listing(merged)} joined {listing(dict.fromkeys(map(level.get, merged)))}. "
-        "If they are different things, rename them."
+        "If they are different things, rename them.",
     )
     return _commonest_first(counts.groupby(list(level.values())).sum())

@@ -156,8 +156,9 @@ def _with_centuries(dates: pd.Series, name: object) -> pd.Series:
     years = {i: year if year <= latest else year - 100 for i, year in years.items()}
     if doubtful:
         warn(
+            "dates",
             f"Column {name!r} has years of two digits, and {dates[doubtful[0]]!r} is read as "
-            f"{years[doubtful[0]]}. If that is the wrong century, write the years in full."
+            f"{years[doubtful[0]]}. If that is the wrong century, write the years in full.",
         )
     dates = dates.copy()
     dates[list(short)] = [f"{found[1]}{years[i]}{found[3]}" for i, found in short.items()]

@@ -94,9 +94,10 @@ def _check_boundary(locations: Locations, index: pd.Index) -> None:
         raise InputError("No row lies inside boundary. Check that it has the right CRS.")
     if outside.any():
         warn(
+            "outside-boundary",
             f"boundary leaves out {counted(int(outside.sum()), 'row')} "
             f"({listing(index[locations.located][outside])}). They are fitted and labelled, but no "
-            "region polygon covers them."
+            "region polygon covers them.",
         )
 
 
@@ -122,8 +123,9 @@ def prepare(given: Given, family: str, missing: str) -> Prepared:
         response = replace(response, offset=offset if isinstance(offset, str) else "")
     if shapes.crs is None and (geometry is None or isinstance(geometry, gpd.GeoSeries)):
         warn(
+            "no-crs",
             "The data has no CRS, so its coordinates are treated as planar. If they are longitude "
-            "and latitude, declare that with set_crs(4326) (--crs EPSG:4326)."
+            "and latitude, declare that with set_crs(4326) (--crs EPSG:4326).",
         )
     locations = Locations(shapes, frames.study_boundary(boundary, shapes.crs))
     lacks = {

@@ -174,8 +174,9 @@ class Divider:
             return solution, labels
         if asked and len(kept) >= self.fewest:
             warn(
+                "empty-region",
                 f"Removed {counted(count - len(kept), 'region')} that ended up empty, leaving "
-                f"{len(kept)}. The data does not support {count}; try n_regions='auto'."
+                f"{len(kept)}. The data does not support {count}; try n_regions='auto'.",
             )
         solution = solution.select(torch.as_tensor(kept, device=solution.log_prob.device))
         solution = replace(solution, labels=solution.log_prob.argmax(0))

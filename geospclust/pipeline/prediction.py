@@ -102,9 +102,10 @@ def locate(
         far[rows] = tree.query(predictor.projection.standard(xy[rows]), eps=0.2)[0] > _FAR
     if far.any():
         warn(
+            "far-rows",
             f"Far outside the study area: {counted(int(far.sum()), 'row')} "
             f"({listing(geometry.index[far])}). Their regions are guesses; check their coordinates "
-            "and CRS."
+            "and CRS.",
         )
     return xy
 
@@ -158,7 +159,10 @@ def read_rows(
     check_new(offsets, predictor.response.offset_range)
     gaps = np.isnan(offsets)
     if gaps.any():
-        warn(f"No usable offset, so no prediction, in rows {listing(table.index[gaps])}.")
+        warn(
+            "missing-values",
+            f"No usable offset, so no prediction, in rows {listing(table.index[gaps])}.",
+        )
     raw = predictor.encoder.read(_as_trained(predictor, table, X), missing)
     unit = named_units(predictor, table)
     return (

@@ -152,7 +152,8 @@ def choose(
         found = Selection(table, solve(job, _chosen(table), progress=late))
     if found.solution.gate.n_regions == counts[-1] and not least:
         warn(
+            "more-regions",
             f"The largest number of regions tried, {counts[-1]}, scored best. There may be more: "
-            "pass larger candidates as n_regions=[...]."
+            "pass larger candidates as n_regions=[...].",
         )
     return found

@@ -81,7 +81,8 @@ def _numbered(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.unique(number, return_index=True)[1], number
 
 
-def _sites(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def distinct_places(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first row at each place, and each row's place."""
     table = pd.DataFrame(points)
     return _numbered(table.groupby(list(table), sort=False).ngroup().to_numpy())
 
@@ -134,7 +135,7 @@ def knn(points: np.ndarray, count: int = 8) -> sparse.csr_array:
 
 def nearest_sites(points: np.ndarray, count: int = 8) -> SiteGraph:
     """Edges from each site to its nearest others."""
-    first, site = _sites(points)
+    first, site = distinct_places(points)
     weights = knn(points[first], count) if len(first) > 1 else sparse.csr_array((1, 1))
     return SiteGraph(weights, site)
 
@@ -180,8 +181,9 @@ def _with_islands_linked(
     if not len(alone):
         return graph
     warn(
+        "no-neighbour",
         f"{counted(len(alone), 'row')} had no neighbour ({listing(ids[alone])}). Each was "
-        "linked to its nearest row."
+        "linked to its nearest row.",
     )
     nearest = nearest_others(points, 1, alone)[1][:, 0]
     links = _matrix(np.ones(len(alone)), alone, nearest, len(ids))
@@ -221,7 +223,7 @@ def _between_rows(graph: SiteGraph) -> sparse.csr_array:
 
 def build(rule: Any, points: np.ndarray, polygons: np.ndarray | None, ids: pd.Index) -> Neighbours:
     """The graph that a ``neighbors`` setting asks for."""
-    first, site = _sites(points)
+    first, site = distinct_places(points)
     if isinstance(rule, Integral):
         _check_edges(len(points) * min(int(rule), len(points)))
         edges = knn(points, int(rule))
@@ -275,9 +277,10 @@ def from_libpysal(graph: Any, index: pd.Index, rows: np.ndarray, points: np.ndar
         if _edge_length(positional, points) < _SHORTER * _edge_length(weights, points):
             weights = positional
             warn(
+                "graph-ids",
                 "The graph's ids are taken as the positions of the rows, since as labels of X's "
                 "index they would join rows that lie far apart. To be sure, build the graph with "
-                "use_index=True."
+                "use_index=True.",
             )
     weights = sparse.csr_array(weights - sparse.diags_array(weights.diagonal()))
     weights.eliminate_zeros()
@@ -286,7 +289,8 @@ def from_libpysal(graph: Any, index: pd.Index, rows: np.ndarray, points: np.ndar
     alone = np.diff(weights.indptr) == 0
     if alone.any():
         warn(
+            "no-neighbour",
             f"The graph gives no neighbour to {counted(int(alone.sum()), 'row')} "
-            f"({listing(ids[alone])}). They are fitted, but have no local Moran's I."
+            f"({listing(ids[alone])}). They are fitted, but have no local Moran's I.",
         )
     return Neighbours(weights / weights.max(), SiteGraph(weights, np.arange(len(ids))))

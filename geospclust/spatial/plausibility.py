@@ -43,15 +43,18 @@ def _check_crs(xy: np.ndarray, crs: CRS | None) -> None:
     redeclare = "set_crs(..., allow_override=True) (--crs)"
     if (np.abs(xy) <= (360, 90)).all() and (area or np.ptp(xy, axis=0).max() < _SITE_GRID):
         warn(
+            "crs",
             f"The coordinates look like degrees, such as ({x:g}, {y:g}), but their CRS is "
-            f"{crs.name}. If they are longitude and latitude, declare EPSG:4326 with {redeclare}."
+            f"{crs.name}. If they are longitude and latitude, declare EPSG:4326 with {redeclare}.",
         )
     elif area is not None and (outside := _degrees_outside(x, y, crs, area)) > _JUST_OUTSIDE:
         found = f"The rows, around ({x:,.0f}, {y:,.0f}), lie outside the area of {crs.name}"
         if _degrees_outside(y, x, crs, area) == 0:
-            warn(f"{found}, and would lie inside it with x and y swapped. Make the easting x.")
+            warn(
+                "crs", f"{found}, and would lie inside it with x and y swapped. Make the easting x."
+            )
         elif outside > _FAR_OUTSIDE:
-            warn(f"{found}. Check the CRS, and declare the true one with {redeclare}.")
+            warn("crs", f"{found}. Check the CRS, and declare the true one with {redeclare}.")
 
 
 def _check_strays(xy: np.ndarray, projection: Projection, ids: pd.Index) -> None:
@@ -63,10 +66,11 @@ def _check_strays(xy: np.ndarray, projection: Projection, ids: pd.Index) -> None
     if stray.any() and stray.mean() < 0.5:
         x, y = xy[stray][0]
         warn(
+            "far-rows",
             f"Far from all the other rows: {counted(int(stray.sum()), 'row')} "
             f"({listing(ids[stray])}), such as one at ({x:.8g}, {y:.8g}). They are fitted where "
             "they are, and do not move the others' borders. If their coordinates are wrong, "
-            "correct them or leave them empty."
+            "correct them or leave them empty.",
         )
 
 

@@ -288,7 +288,7 @@ class Table:
         try:
             content = value.to_parquet()
         except pa.ArrowException:
-            warn("The index mixes types, so it is saved as text.")
+            warn("lossy-format", "The index mixes types, so it is saved as text.")
             content = value.set_axis(value.index.map(str)).to_parquet()
         return {"table": archive.add(".parquet", content)}
 

@@ -169,7 +169,8 @@ class Study:
             raise InputError("cv must give two or more folds, none empty, that test no row twice.")
         if len(tested) < used.sum():
             warn(
-                f"cv never tests {used.sum() - len(tested):,} usable rows; they get no prediction."
+                "untested-rows",
+                f"cv never tests {used.sum() - len(tested):,} usable rows; they get no prediction.",
             )
         return pairs
 

@@ -59,9 +59,10 @@ def _from_serials(days: pd.Series, epoch: datetime) -> pd.Series:
     dates = (epoch + pd.to_timedelta(days.astype(float), unit="D")).dt.round("s")
     known = days.dropna().index
     warn(
+        "dates",
         f"In the date column {days.name!r}, numbers in {counted(len(known), 'row')} "
         f"({listing(known)}) are read as a spreadsheet's day numbers: "
-        f"{days[known[0]]:.10g} is {dates[known[0]]:%Y-%m-%d}."
+        f"{days[known[0]]:.10g} is {dates[known[0]]:%Y-%m-%d}.",
     )
     return dates
 
@@ -83,8 +84,10 @@ def _dates_with_serials(values: pd.Series, rules: Conventions) -> pd.Series | No
     if not days.between(*_SERIALS).all():
         fewer = min(bare, dates.notna(), key=np.sum)
         warn(
+            "mixed-column",
             f"Column {values.name!r} mixes dates and numbers, such as {values[fewer].iloc[0]!r} "
-            f"(rows {listing(values.index[fewer])}), so it is read as text. Make them all one kind."
+            f"(rows {listing(values.index[fewer])}), so it is read as text. Make them all one "
+            "kind.",
         )
         return None
     dates[bare] = _from_serials(days, rules.epoch)

@@ -68,9 +68,12 @@ def guessed_decoder(data: bytes, source: str) -> Callable[[bytes], str]:
     decoder = word_by_word if mixed else legacy
     found = "is UTF-8 only in part, so the rest" if mixed else "is not UTF-8, so it"
     warn(
+        "encoding",
         f"{source} {found} was read as {code_pages.title(page)}, which gives "
         f"{decoder(broken[0])[:40]!r}. If that is wrong, "
-        + ("retype such words." if mixed else "name the true encoding with encoding= (--encoding).")
+        + (
+            "retype such words." if mixed else "name the true encoding with encoding= (--encoding)."
+        ),
     )
     return decoder
 

@@ -198,7 +198,7 @@ def read_layer(path: Path, layer: str | None, encoding: str | None, keep_ids: bo
         if is_json:
             geojson.check_complete(plain, len(frame))
     for remark in dict.fromkeys(str(remark.message) for remark in remarks):
-        warn(f"While reading {path.name}: {remark}")
+        warn("reader", f"While reading {path.name}: {remark}")
     if undeclared:
         frame = _decoded(frame, inner.name)
     if "KML" in info["driver"]:

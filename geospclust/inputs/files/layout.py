@@ -107,8 +107,9 @@ def _skip(body: pd.DataFrame, records: pd.Index, source: str, what: str) -> np.n
         first = body.loc[records[0]].dropna().astype("string")
         shown = ", ".join(cell[:20] for cell in first[~_is_number(first)]) or first.iloc[0]
         warn(
+            "skipped-records",
             f"Skipped {counted(len(records), 'record')} of {source} ({listing(records + 1)}) as "
-            f"{what}, not data. The first has {shown[:60]!r}."
+            f"{what}, not data. The first has {shown[:60]!r}.",
         )
     return ~body.index.isin(records)
 
@@ -146,7 +147,10 @@ def find_table(
     names = _names(words.iloc[start], body, source)
     again = (body.fillna("") == words.iloc[start].fillna("")).all(axis=1)
     if again.any():
-        warn(f"Skipped {counted(int(again.sum()), 'record')} of {source} that repeat the header.")
+        warn(
+            "skipped-records",
+            f"Skipped {counted(int(again.sum()), 'record')} of {source} that repeat the header.",
+        )
     body = body[~again].iloc[:, : len(names)]
     if not len(body):
         raise InputError(f"{source} has no rows of data.")
@@ -157,7 +161,8 @@ def find_table(
     short = body.index[cut[body.index]] + 1
     if len(short):
         warn(
+            "short-records",
             f"Records {listing(short)} of {source} have fewer values than the header has names. "
-            "Their last columns are left empty; check that no value is missing further left."
+            "Their last columns are left empty; check that no value is missing further left.",
         )
     return body.reset_index(drop=True), cells.loc[body.index].reset_index(drop=True)

@@ -85,8 +85,9 @@ class Reader:
             return table
         if table.crs is not None and not table.crs.equals(crs, ignore_axis_order=True):
             warn(
+                "crs",
                 f"{self.path.name} says it is in {table.crs.name}; it is read as {crs.name}, as "
-                "declared."
+                "declared.",
             )
         return table.set_crs(crs, allow_override=True)
 

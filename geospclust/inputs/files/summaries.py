@@ -154,7 +154,8 @@ def summary_rows(
             doubtful += [row] * bool(labelled[row] and not located[row] and row > last)
     if doubtful:
         warn(
+            "totals",
             f"Records {listing(body.index[doubtful] + 1)} of {source} are labelled like totals, "
-            "but do not add up. They are kept, with no location; delete them if they are not data."
+            "but do not add up. They are kept, with no location; delete them if they are not data.",
         )
     return body.index[found]

@@ -41,7 +41,10 @@ def renamed(
         a: b for a, b in zip(old, unique_names(map(str, old), taken, limit), strict=True) if a != b
     }
     if changes:
-        warn(f"Columns renamed {why}: {listing((f'{a} -> {b}' for a, b in changes.items()), 20)}.")
+        warn(
+            "renamed",
+            f"Columns renamed {why}: {listing((f'{a} -> {b}' for a, b in changes.items()), 20)}.",
+        )
     return frame.rename(columns=changes)
 
 
@@ -63,7 +66,10 @@ def _distinct_ids(frame: gpd.GeoDataFrame, taken: Iterable[str] = ()) -> gpd.Geo
     old = ["id" if level.name is None else str(level.name) for level in levels]
     new = unique_names(old, [*map(str, frame.columns), *taken])
     if new != old:
-        warn(f"The feature ids are written as {listing(new)}, since a column has their name.")
+        warn(
+            "renamed",
+            f"The feature ids are written as {listing(new)}, since a column has their name.",
+        )
     named = [level.rename(name) for level, name in zip(levels, new, strict=True)]
     return frame.set_axis(named[0] if len(named) == 1 else pd.MultiIndex.from_arrays(named))
 

@@ -98,11 +98,14 @@ def layer_name(path: Path, wanted: str, marks: Iterable[str]) -> str:
         if not found or (found >= set(marks) and name in layers(path)):
             break
     if name != wanted:
-        warn(f"{wanted!r} is a layer of your own, and is kept. Ours is written as {name!r}.")
+        warn(
+            "renamed",
+            f"{wanted!r} is a layer of your own, and is kept. Ours is written as {name!r}.",
+        )
     return name
 
 
-def store_style(path: Path, layer: str, n_regions: int) -> None:
+def store_style(path: Path, layer: str, colours: list[str]) -> None:
     """Store the style of a layer of regions. The user's styles and choice of default stay."""
     with closing(sqlite3.connect(path)) as database, database:
         if not _columns(path, "layer_styles"):
@@ -115,14 +118,14 @@ def store_style(path: Path, layer: str, n_regions: int) -> None:
             "FROM layer_styles WHERE f_table_name = ?",
             (layer,),
         ).fetchall()
-        style = styles.qgis_style(n_regions)
+        style = styles.qgis_style(colours)
         for row, _, text, is_default in earlier:
             if styles.is_unedited(text):
                 database.execute(
                     "UPDATE layer_styles SET styleQML = ? WHERE rowid = ?", (style, row)
                 )
             elif is_default:
-                styles.warn_of_hidden_regions(text, n_regions, f"the layer {layer!r}")
+                styles.warn_of_hidden_regions(text, len(colours), f"the layer {layer!r}")
         if any(name == _STYLE_NAME for _, name, _, _ in earlier):
             return
         [(geometry,)] = database.execute(

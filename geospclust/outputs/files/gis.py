@@ -11,6 +11,7 @@ import shapely
 
 from geospclust.errors import InputError, listing
 from geospclust.outputs.atomic import SHAPEFILE_PARTS, destination, part_of, replacing
+from geospclust.outputs.colours import region_colours
 from geospclust.outputs.files import geopackage, styles
 from geospclust.outputs.files.layers import plain_path, write_layer
 from geospclust.outputs.files.spreadsheets import write_csv, write_xlsx
@@ -37,6 +38,10 @@ def format_of(path: Path, allowed: tuple[str, ...]) -> str:
     )
 
 
+def _colours(regions: gpd.GeoDataFrame) -> list[str]:
+    return region_colours(regions.geometry.to_numpy())
+
+
 def _write_geopackage(layers: dict[str, gpd.GeoDataFrame], path: Path) -> bool:
     """Write the layers into a copy of any earlier file. Returns whether it holds a style now.
 
@@ -56,11 +61,11 @@ def _write_geopackage(layers: dict[str, gpd.GeoDataFrame], path: Path) -> bool:
             )
         styled = "regions" in layers and len(after) > 1
         if styled:
-            geopackage.store_style(plain, names["regions"], len(layers["regions"]))
+            geopackage.store_style(plain, names["regions"], _colours(layers["regions"]))
     return styled
 
 
-def _write_zipped(frame: gpd.GeoDataFrame, path: Path, n_regions: int | None) -> None:
+def _write_zipped(frame: gpd.GeoDataFrame, path: Path, colours: list[str] | None) -> None:
     """Zip a shapefile, with its style and with any other members of an earlier archive."""
     shapefile, earlier, members = Path(path.stem), destination(path), {}
     if zipfile.is_zipfile(earlier):
@@ -72,9 +77,9 @@ def _write_zipped(frame: gpd.GeoDataFrame, path: Path, n_regions: int | None) ->
             raise InputError(
                 f"Cannot add to {str(earlier)!r}: {error}. Move it away, or choose another name."
             ) from None
-    if n_regions is not None:
+    if colours is not None:
         name = shapefile.with_suffix(".qml").name
-        members[name] = styles.refreshed(members.get(name), n_regions, path.name) or members[name]
+        members[name] = styles.refreshed(members.get(name), colours, path.name) or members[name]
     with plain_path(path.with_name(shapefile.name)) as plain:
         write_layer(frame, plain, shapefile.stem)
     parts = sorted(path.parent.iterdir())
@@ -87,16 +92,16 @@ def _write_zipped(frame: gpd.GeoDataFrame, path: Path, n_regions: int | None) ->
             archive.writestr(name, content)
 
 
-def _write_style(path: Path, n_regions: int) -> None:
+def _write_style(path: Path, colours: list[str]) -> None:
     earlier = destination(path)
     content = earlier.read_bytes() if earlier.is_file() else None
-    if style := styles.refreshed(content, n_regions, path.name):
+    if style := styles.refreshed(content, colours, path.name):
         path.write_bytes(style)
 
 
 def _write(frame: gpd.GeoDataFrame, path: Path, suffix: str, layer: str) -> None:
     """Write one layer and, for the regions, a style: inside the file if need be, else beside it."""
-    n_regions, styled = len(frame) if layer == "regions" else None, False
+    colours, styled = _colours(frame) if layer == "regions" else None, False
     with replacing(path) as scratch:
         if suffix in (".csv", ".tsv"):
             write_csv(frame, scratch)
@@ -107,13 +112,13 @@ def _write(frame: gpd.GeoDataFrame, path: Path, suffix: str, layer: str) -> None
         elif suffix == ".gpkg":
             styled = _write_geopackage({layer: frame}, scratch)
         elif suffix == ".shp.zip":
-            _write_zipped(frame, scratch, n_regions)
+            _write_zipped(frame, scratch, colours)
             styled = True
         else:
             with plain_path(scratch) as plain:
                 write_layer(frame, plain, scratch.stem)
-        if n_regions is not None and not styled:
-            _write_style(scratch.with_suffix(".qml"), n_regions)
+        if colours is not None and not styled:
+            _write_style(scratch.with_suffix(".qml"), colours)
 
 
 def as_multipolygons(regions: gpd.GeoDataFrame) -> gpd.GeoDataFrame:

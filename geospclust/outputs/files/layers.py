@@ -98,8 +98,9 @@ def _for_shapefile(frame: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
     ]
     if lossy:
         warn(
+            "lossy-format",
             f"A shapefile cannot hold the tiny numbers or long text in {listing(lossy)}. Use "
-            ".gpkg to keep them."
+            ".gpkg to keep them.",
         )
     return frame
 

@@ -68,8 +68,9 @@ def write_csv(frame: gpd.GeoDataFrame, path: Path) -> None:
     table.columns = table.columns.astype("string[python]").str.replace(_FORMULA, "'", regex=True)
     if changed:
         warn(
+            "escaped-text",
             f"{changed:,} text values began with = + - or @, and got a leading ' so that "
-            "spreadsheets show them as text."
+            "spreadsheets show them as text.",
         )
     # The byte-order mark is how Excel knows that the file is UTF-8.
     table.to_csv(

@@ -29,8 +29,12 @@ def _literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def effect_names(table: pd.DataFrame) -> pd.Series:
+def _effect_names(table: pd.DataFrame) -> pd.Series:
     return table["feature"] + (": " + table["contrast"].astype("string")).fillna("")
+
+
+def _colours(findings: Findings) -> list[str]:
+    return view_of(findings).colours
 
 
 def _shapes(ax: Axes, shapes: np.ndarray, **style: Any) -> PathCollection:
@@ -65,7 +69,7 @@ def _dot_size(count: int) -> float:
 
 def _regions(findings: Findings, ax: Axes) -> None:
     view, name = view_of(findings), findings.result.predictor.response.name
-    fills = [colours.region_colour(k) for k in range(len(view.regions))]
+    fills = view.colours
     _shapes(ax, view.regions, facecolors=fills, edgecolors="#333", linewidths=0.7, alpha=0.75)
     if view.areas is None:
         ax.scatter(
@@ -78,7 +82,8 @@ def _regions(findings: Findings, ax: Axes) -> None:
             rasterized=True,
         )
     key = [Patch(facecolor=fill, alpha=0.75, label=f"Region {k}") for k, fill in enumerate(fills)]
-    ax.legend(handles=key, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+    ax.legend(handles=key, frameon=False, ncols=1 + len(key) // 17, **beside)
     _map_axes(ax, view, f"Regions for {_literal(name)}")
 
 
@@ -90,7 +95,7 @@ def _rows(
         marks = ax.scatter(
             view.xy[:, 0],
             view.xy[:, 1],
-            c=values[view.rows],
+            c=view.means(values),
             s=_dot_size(len(view.xy)),
             linewidths=0,
             rasterized=True,
@@ -98,7 +103,7 @@ def _rows(
         )
     else:
         marks = _shapes(
-            ax, view.areas, array=values[view.rows], linewidths=0, rasterized=True, **scale
+            ax, view.areas, array=view.means(values), linewidths=0, rasterized=True, **scale
         )
     _shapes(ax, view.regions, facecolors="none", edgecolors="#333", linewidths=0.7)
     ax.figure.colorbar(marks, ax=ax, label=label, shrink=0.75)
@@ -159,9 +164,7 @@ def _moran(findings: Findings, ax: Axes) -> None:
         row_standardised(result.moran_graph.weights) @ z,
         slice(None, None, len(z) // MOST_POINTS + 1),
     )
-    fills = np.array([colours.region_colour(k) for k in range(result.predictor.n_regions)])[
-        labels[shown].astype(int)
-    ]
+    fills = np.array(_colours(findings))[labels[shown].astype(int)]
     ax.scatter(
         z[shown],
         lag[shown],
@@ -238,12 +241,12 @@ def _dodge(findings: Findings, region: int) -> float:
 
 def _sensitivities(findings: Findings, ax: Axes) -> None:
     predictor, table = findings.result.predictor, findings.effects
-    table = table.assign(name=effect_names(table))
+    table = table.assign(name=_effect_names(table))
     for kind in ("", "_lower", "_upper"):
         table[f"size{kind}"] = table[f"per_sd{kind}"].fillna(table[f"per_unit{kind}"]).astype(float)
     names = table["size"].abs().groupby(table["name"]).max().nlargest(_MOST_EFFECTS).index
     for k, part in table[table["name"].isin(names)].groupby("region"):
-        y, colour = names.get_indexer(part["name"]) + _dodge(findings, k), colours.region_colour(k)
+        y, colour = names.get_indexer(part["name"]) + _dodge(findings, k), _colours(findings)[k]
         ax.hlines(y, part["size_lower"], part["size_upper"], color=colour)
         ax.plot(part["size"], y, "o", color=colour, ms=5, label=f"Region {k}")
     ax.axvline(0, color="#999", linewidth=0.8)
@@ -265,7 +268,7 @@ def _curves(findings: Findings, ax: Axes, feature: str) -> None:
     table = findings.response_curves(feature)
     levels = pd.Index(table["value"].unique()) if table["value"].dtype.kind not in "fM" else None
     for k, part in table.groupby("region"):
-        style: dict[str, Any] = {"color": colours.region_colour(k), "label": f"Region {k}"}
+        style: dict[str, Any] = {"color": _colours(findings)[k], "label": f"Region {k}"}
         if levels is None:
             ax.fill_between(
                 part["value"],

@@ -1,112 +1,237 @@
-"""The one-page HTML report."""
+"""The one-page HTML report: the finding, the differences, how far to trust it, and the details."""
 
 from __future__ import annotations
 
-import io
-import re
-import warnings
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
-import matplotlib
+import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
-from geospclust.diagnostics import effects
+from geospclust.diagnostics.differences import Effect
 from geospclust.diagnostics.findings import Findings
+from geospclust.diagnostics.next_steps import python_call
 from geospclust.diagnostics.summary import summarise
 from geospclust.diagnostics.wording import number
+from geospclust.inputs.encoding import Numeric
 from geospclust.outputs.atomic import replacing
-from geospclust.outputs.colours import region_colour
+from geospclust.outputs.pages import charts, context, story
+from geospclust.outputs.pages.atlas import Atlas, atlas_of
 from geospclust.outputs.pages.picture import picture
-from geospclust.outputs.pages.plots import effect_names, plot
-from geospclust.outputs.pages.view import view_of
-from geospclust.outputs.pages.webmap import explore
+from geospclust.outputs.pages.shadings import Shading
 from geospclust.outputs.templating import TEMPLATES
 
-_MOST_CURVES = 6
+_MOST_CARDS, _MOST_CURVES, _MOST_EFFECTS = 6, 4, 12
+_MOST_BARS = 8  # regions in one chart; of more, those at the two ends are shown
+_FIRST_MAPS = 2
+_INK = "#444"
 
 
-def _svg(
-    findings: Findings,
-    kind: str,
-    feature: str | None = None,
-    size: tuple[float, float] = (4.8, 3.8),
-) -> str:
-    """A figure whose text is left to the browser, which has fonts for every script."""
-    buffer, settings = io.StringIO(), {"svg.fonttype": "none", "svg.hashsalt": f"{kind} {feature}"}
-    with matplotlib.rc_context(settings), warnings.catch_warnings():  # type: ignore[arg-type]
-        warnings.filterwarnings(
-            "ignore", "Glyph .* missing|constrained_layout not applied|Matplotlib currently"
-        )
-        figure = Figure(figsize=size, layout="constrained")
-        plot(findings, kind, feature, figure.add_subplot())
-        figure.savefig(
-            buffer,
-            format="svg",
-            dpi=170,
-            metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")),
-        )
-    return re.sub(r"(?s)^.*?(?=<svg)", "", buffer.getvalue(), count=1)
+@dataclass(frozen=True)
+class _Map:
+    svg: str
+    shading: Shading
 
 
-def _effects_table(table: pd.DataFrame) -> pd.DataFrame:
-    text = [
-        f"{number(row.per_unit)} ± {number(row.per_unit_upper - row.per_unit)}"
-        for row in table.itertuples()
+@dataclass(frozen=True)
+class _Card:
+    """One statement, and what shows it."""
+
+    heading: str
+    text: str
+    bars: list[charts.Bar] = field(default_factory=list)
+    chart: str = ""
+    map: _Map | None = None
+
+
+def _curve(findings: Findings, atlas: Atlas, feature: str) -> str:
+    table, scale = findings.response_curves(feature, adjusted=True), findings.scale
+    dates = table["value"].dtype.kind == "M"
+    if dates:
+        table["value"] = (table["value"] - pd.Timestamp(0)) / pd.Timedelta(days=1)
+    names = ["predicted", "lower", "upper"]
+    if scale.logged:
+        table[names] = np.exp(table[names].clip(upper=100))
+    lines = [
+        charts.Line(atlas.view.colours[k], *part[["value", *names]].to_numpy(float).T)
+        for k, part in table.groupby("region")
     ]
-    table = table.assign(name=effect_names(table), text=text)
-    return table.pivot_table("text", "name", "region", aggfunc="first", sort=False).fillna("n/a")
+    return charts.line_chart(lines, feature, scale.name, dates=dates)
 
 
-def _featured(findings: Findings, table: pd.DataFrame) -> list[str]:
-    """The covariates that most set regions apart or, with one region, that matter most."""
-    sizes = table["per_sd"].fillna(table["per_unit"]).abs().groupby(table["feature"]).max()
-    if findings.result.predictor.n_regions > 1:
-        sizes = effects.distinctions(findings.result)[sizes.index] + sizes / 4
-    return list(sizes.nlargest(_MOST_CURVES).index)
+def _numeric(findings: Findings) -> set[str]:
+    return {c.name for c in findings.result.predictor.encoder.codings if isinstance(c, Numeric)}
+
+
+def _by_region(findings: Findings, atlas: Atlas, effect: Effect) -> list[charts.Bar]:
+    order = np.argsort(-effect.estimate).tolist()
+    if len(order) > _MOST_BARS:
+        ends = {*order[: _MOST_BARS // 2 - 1], *order[1 - _MOST_BARS // 2 :], *effect.gap[1:]}
+        order = [at for at in order if at in ends]
+    values = np.array([effect.bounds(at) for at in order])
+    return charts.bars(
+        [story.region_name(findings, k) for k in effect.regions[order]],
+        [findings.scale.bounded(*row) for row in values],
+        [atlas.view.colours[k] for k in effect.regions[order]],
+        values,
+    )
+
+
+def _region_cards(findings: Findings, atlas: Atlas) -> list[_Card]:
+    """Effects that differ among the regions: on average, or else in shape."""
+    differing = story.differing(findings)[:_MOST_CARDS]
+    cards = [
+        _Card(e.feature, story.difference(findings, e), _by_region(findings, atlas, e))
+        for e in differing
+    ]
+    if findings.are_zones or findings.is_level_only or len(atlas.view.regions) == 1:
+        return cards
+    shown = {effect.feature for effect in differing}
+    for name in findings.verdict._jumping:
+        if name in _numeric(findings) - shown and len(cards) < _MOST_CARDS:
+            text = (
+                f"The average effect of {name} does not clearly differ. What does is "
+                "its shape, or how it combines with another covariate."
+            )
+            cards.append(_Card(name, text, chart=_curve(findings, atlas, name)))
+    return cards
+
+
+def _average_effects(findings: Findings, effects: list[Effect]) -> list[charts.Bar]:
+    """Each bar is the size of the effect of a usual change, so that they can be compared."""
+    if not effects:
+        return []
+    values = np.array([effect.average for effect in effects])
+    return charts.bars(
+        [effect.step for effect in effects],
+        [findings.scale.bounded(*row) for row in values],
+        [_INK] * len(effects),
+        np.sort(np.abs(values))[:, [1, 0, 2]] * np.array([e.usual for e in effects])[:, None],
+    )
+
+
+def _choice(findings: Findings) -> str:
+    """The chart of the scores by which the number of regions was chosen."""
+    table = findings.result.selection
+    zoning, rule = "captured" in table, findings.result.settings["selection"]
+    values = 100 * table["captured"] if zoning else table["score"]
+    table, values = table[np.isfinite(values)], values[np.isfinite(values)].to_numpy(float)
+    if len(table) < 2:
+        return ""
+    better = "Score (higher is better)" if rule == "auto" else "Score (lower is better)"
+    return charts.line_chart(
+        [charts.Line(_INK, table["n_regions"].to_numpy(float), values)],
+        "Number of regions",
+        "% captured" if zoning else better,
+        int(table["chosen"].to_numpy().argmax()),
+    )
+
+
+def _all_effects(findings: Findings) -> list[list[str]]:
+    rows = []
+    for effect in findings.effects_by_step:
+        cells = {
+            k: findings.scale.bounded(*effect.bounds(at)) for at, k in enumerate(effect.regions)
+        }
+        rows.append([effect.step, *(cells.get(k, "n/a") for k in findings.regions["region"])])
+    return rows
+
+
+def _regions(findings: Findings, atlas: Atlas) -> list[dict[str, Any]]:
+    table, scale = findings.regions, findings.scale
+    means = np.exp(table["mean_obs"]) if scale.logged else table["mean_obs"]
+    rows = [
+        {
+            "colour": atlas.view.colours[k],
+            "name": story.region_name(findings, k),
+            "place": story.place(findings, atlas, k),
+            "rows": f"{table['n_obs'][k]:,}",
+            "mean": number(means[k]),
+            "short": f"Region {k}" + f": {story.short_level(findings, k)}" * findings.are_zones,
+            "level": story.level(findings, k),
+        }
+        for k in np.argsort(-findings.region_levels, kind="stable")
+    ]
+    return rows if len(rows) > 1 else []
+
+
+def _body(findings: Findings, atlas: Atlas) -> dict[str, Any]:
+    """The maps and statements of the first two parts."""
+
+    def drawn(shading: Shading) -> _Map:
+        return _Map(picture(findings, atlas, shading), shading)
+
+    several = len(atlas.view.regions) > 1
+    cards, surfaces = _region_cards(findings, atlas), atlas.surfaces[: _MOST_CARDS + 1]
+    told = {card.heading for card in cards}
+    if several:
+        drifting = findings.verdict._drifting
+        surfaces = [s for s in surfaces if s.effect and s.effect.feature in set(drifting) - told]
+    first = [] if several else [drawn(s.shading) for s in surfaces[:_FIRST_MAPS] if s.support >= 0]
+    smooth = [
+        _Card(
+            s.effect.feature,
+            story.drift(findings, atlas, s),
+            map=drawn(s.shading) if at >= len(first) else None,
+        )
+        for at, s in enumerate(surfaces)
+        if s.effect
+    ]
+    clear = [effect for effect in findings.effects_by_step if effect.is_clear]
+    mentioned = told | {effect.feature for effect in clear} | set(findings.verdict.varying)
+    return {
+        "regions_map": picture(findings, atlas) if several else "",
+        "first_maps": first or ([] if several else [drawn(atlas.residuals)]),
+        "has_surfaces": bool(first),
+        "regions": _regions(findings, atlas),
+        "cards": cards,
+        "smooth": smooth,
+        "averages": _average_effects(findings, clear[:_MOST_EFFECTS]),
+        "unclear": [n for n in findings.result.predictor.encoder.names if n not in mentioned],
+        "spots_map": drawn(atlas.hot_spots)
+        if (atlas.hot_spots.classes < 2).mean() >= 0.005
+        else None,
+    }
 
 
 def write_report(
     findings: Findings, path: Path, title: str | None, leaflet: str | Path | None
 ) -> None:
-    result, predictor = findings.result, findings.result.predictor
-    name, table = predictor.response.name, findings.effects
-    title = title or f"Regions for {name}"
-    kinds = ["residuals", "moran"] + ["confidence"] * (predictor.n_regions > 1)
-    kinds += ["history"] * (predictor.n_regions > 1 and bool(predictor.network.history))
-    figures = {
-        kind: _svg(findings, kind) for kind in kinds + ["selection"] * (len(result.selection) > 1)
-    }
-    described = {}
-    if len(table):
-        described = {
-            "effects": _effects_table(table),
-            "curves": [
-                _svg(findings, "curves", feature, (4.8, 3.3))
-                for feature in _featured(findings, table)
-            ],
-        }
-        height = 1.2 + min(len(described["effects"]), 24) * (0.2 + 0.05 * predictor.n_regions)
-        figures["sensitivities"] = _svg(findings, "sensitivities", size=(9, height))
-    arguments = "".join(
-        f"    {key}={value!r},\n" for key, value in result.portable_settings.items()
-    )
-    crs = result.rows.geometry.crs
+    result, atlas, interactive = findings.result, atlas_of(findings), ""
+    title, crs = title or story.title(findings), result.rows.geometry.crs
+    if leaflet:
+        from geospclust.outputs.pages.webmap import explore
+
+        interactive = explore(findings, None, title, False, leaflet).get_root().render()
+    ranked = [*story.differing(findings), *findings.effects_by_step]
+    curved = [
+        name for name in dict.fromkeys(e.feature for e in ranked) if name in _numeric(findings)
+    ]
     page = TEMPLATES.get_template("report.html").render(
+        **_body(findings, atlas),
         title=title,
+        finding=story.finding(findings, atlas),
+        scale=findings.scale,
+        atlas=atlas,
+        whereabouts=context.whereabouts(atlas.view),
+        is_zoning="captured" in result.selection,
+        is_level_only=findings.is_level_only,
+        choice=_choice(findings),
+        interactive=interactive,
+        trust=[story.fit(findings), story.sureness(findings), story.what_is_left(findings, atlas)],
         summary=summarise(findings),
-        response=name,
-        scale=predictor.family.effect_scale.format(name),
-        colours=[region_colour(k) for k in range(predictor.n_regions)],
-        picture=picture(findings, view_of(findings)),
-        interactive=leaflet and explore(findings, None, title, None, leaflet).get_root().render(),
-        figures=figures,
+        effects=_all_effects(findings),
+        curves=[_curve(findings, atlas, name) for name in curved[:_MOST_CURVES]],
+        borders=[(a, b, number(jump), real) for a, b, jump, real, _ in findings.borders.to_numpy()],
         command=result.source.get("command"),
-        call=f"SpatialClusterRegressor(\n{arguments})",
-        covariates=predictor.encoder.names,
+        call=python_call(result),
+        seed=result.seed,
+        response=result.predictor.response.name,
+        n_rows=f"{result.rows.used.sum():,}",
+        covariates=result.predictor.encoder.names,
         crs="no CRS" if crs is None else crs.name,
         versions=result.versions,
-        **described,
     )
     with replacing(path) as scratch:
         scratch.write_text(page, encoding="utf-8")

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import geopandas as gpd
 import numpy as np
@@ -13,55 +15,86 @@ from pyproj import CRS
 
 from geospclust.diagnostics.findings import Findings
 from geospclust.diagnostics.wording import HEADINGS, number
+from geospclust.outputs.colours import region_colours
+from geospclust.pipeline.result import Result
 from geospclust.spatial.degrees import in_degrees
+from geospclust.spatial.graphs import distinct_places
 from geospclust.spatial.places import polygonal
 from geospclust.spatial.plane import MapPlane
 from geospclust.spatial.projection import GLOBE, WGS84, on_earth, transformer
 
 MOST_POINTS, MOST_AREAS = 25_000, 5000
 _MERCATOR_LIMIT = 84
+_STRAYS, _MARGIN = 0.005, 0.5  # the frame ends this far beyond all but this share of the places
+_DETAIL = 4000  # shapes are simplified to one part in so many of the frame
+_VIEWS: WeakKeyDictionary[Findings, View] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
 class View:
-    """What the map and the plots draw.
+    """What the map and the plots draw. Rows at one place are drawn as one mark.
 
     Attributes
     ----------
     geographic : bool
         Whether coordinates are degrees. They are not without a CRS, or near a pole.
-    rows, xy, areas : ndarray
-        Positions of the rows shown, their places, and their polygons if those are drawn.
+    metres : float or None
+        The length of a unit of y, if it is known.
+    convert : callable
+        Brings shapes from the input's CRS into the view's coordinates.
+    bounds : ndarray
+        The frame, which leaves out stray rows.
+    rows, source_xy, xy, areas : ndarray
+        For each mark its first row, its place before and after conversion, and its polygon.
+    mark : ndarray
+        Each input row's mark, or -1.
     note : str
-        Says so, when rows were thinned.
+        Says so, when places were thinned or lie outside the frame.
     """
 
     geographic: bool
+    metres: float | None
+    convert: Callable[[np.ndarray], np.ndarray]
+    bounds: np.ndarray
     regions: np.ndarray
+    colours: list[str]
     rows: np.ndarray
+    source_xy: np.ndarray
     xy: np.ndarray
     areas: np.ndarray | None
+    mark: np.ndarray
     note: str
+
+    @property
+    def size(self) -> float:
+        return float((self.bounds[2:] - self.bounds[:2]).max())
 
     def placed(self, xy: np.ndarray) -> np.ndarray:
         """Points for the web map: to five digits across it, or on a sheet 1,000 units wide."""
-        size = (self.bounds[2:] - self.bounds[:2]).max()
         if self.geographic:
-            return xy.round(max(5 - int(np.log10(size)), 3))
-        return ((xy - self.bounds[:2]) * 1000 / size).round(2)
+            return xy.round(max(5 - int(np.log10(self.size)), 3))
+        return ((xy - self.bounds[:2]) * 1000 / self.size).round(2)
+
+    def drawn(self, geometry: gpd.GeoSeries) -> np.ndarray:
+        """Further shapes, such as borders, converted and simplified."""
+        shapes = geometry.to_numpy()
+        return (
+            shapely.simplify(self.convert(shapes), self.size / _DETAIL) if len(shapes) else shapes
+        )
 
     @cached_property
-    def bounds(self) -> np.ndarray:
-        return shapely.total_bounds(self.regions)
+    def counts(self) -> np.ndarray:
+        return np.bincount(self.mark[self.mark >= 0])
+
+    def means(self, values: np.ndarray) -> np.ndarray:
+        """Each mark's mean of the rows' values."""
+        return np.bincount(self.mark[self.mark >= 0], values[self.mark >= 0]) / self.counts
 
     @property
     def aspect(self) -> float:
         """How much longer a unit of y is than a unit of x."""
-        return (
-            float(1 / max(np.cos(np.radians(self.bounds[1::2].mean())), 0.1))
-            if self.geographic
-            else 1.0
-        )
+        latitude = np.radians(self.bounds[1::2].mean())
+        return float(1 / max(np.cos(latitude), 0.1)) if self.geographic else 1.0
 
 
 def _simplified(shapes: np.ndarray, tolerance: float) -> np.ndarray:
@@ -74,42 +107,94 @@ def _simplified(shapes: np.ndarray, tolerance: float) -> np.ndarray:
     return shapely.simplify(shapes, tolerance)
 
 
-def view_of(findings: Findings) -> View:
-    result, locations = findings.result, findings.result.locations
-    shown = np.flatnonzero(result.rows.used[locations.located])
-    note, total = "", len(shown)
-    if total > MOST_POINTS:
-        shown = np.sort(np.random.default_rng(0).choice(shown, MOST_POINTS, replace=False))
-        note = f"Showing a random {MOST_POINTS:,} of {total:,} rows."
-    xy, shapes = locations.xy[shown], [result.polygons]
-    if total <= MOST_AREAS and locations.tiles is not None:
-        shapes.append(locations.tiles[shown])
+def _conversion(
+    result: Result, xy: np.ndarray
+) -> tuple[bool, float | None, np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+    """Whether the view is in degrees, its unit in metres, these places in it, and the way there."""
+    crs, projection = result.locations.crs, result.predictor.projection
+    if on_earth(crs):
+        degrees = np.column_stack(transformer(crs.to_wkt(), WGS84).transform(*xy.T))
+        if projection.working == GLOBE or np.abs(degrees[:, 1]).max() < _MERCATOR_LIMIT:
+            plane = MapPlane.around(degrees, CRS(WGS84))
+            placed = plane.place(degrees) / (plane.squeeze, 1)
+            return (
+                True,
+                111_200,
+                placed,
+                lambda v: in_degrees(gpd.GeoSeries(v, crs=crs), plane.west),
+            )
+    if projection.working is None or not crs.is_geographic:
+        unit = crs.axis_info[0].unit_conversion_factor if crs and crs.axis_info else None
+        return False, unit, xy, lambda shapes: shapes
 
-    geographic, projection = on_earth(locations.crs), result.predictor.projection
-    if geographic:
-        degrees = np.column_stack(transformer(locations.crs.to_wkt(), WGS84).transform(*xy.T))
-        geographic = projection.working == GLOBE or bool(
-            np.abs(degrees[:, 1]).max() < _MERCATOR_LIMIT
-        )
-    if geographic:
-        plane = MapPlane.around(degrees, CRS(WGS84))
-        xy = plane.place(degrees) / (plane.squeeze, 1)
-        shapes = [
-            in_degrees(gpd.GeoSeries(group, crs=locations.crs), plane.west) for group in shapes
-        ]
-    elif projection.working is not None and locations.crs.is_geographic:
-        # Round a pole, degrees would unroll the map into a strip. The buffer heals the cut at 180°.
-        xy = projection.metres(xy)
-        bent = (
-            shapely.transform(shapely.segmentize(group, 0.5), projection.metres) for group in shapes
-        )
-        shapes = [
-            shapely.buffer(shapely.make_valid(group, method="structure"), 0.1) for group in bent
-        ]
-    west, south, east, north = shapely.total_bounds(shapes[0])
-    shapes = [_simplified(group, max(east - west, north - south) / 4000) for group in shapes]
-    rows = np.flatnonzero(locations.located)[shown]
-    return View(geographic, shapes[0], rows, xy, shapes[1] if len(shapes) > 1 else None, note)
+    def round_the_pole(shapes: np.ndarray) -> np.ndarray:
+        """Degrees would unroll the map into a strip. The buffer heals the cut at 180°."""
+        bent = shapely.transform(shapely.segmentize(shapes, 0.5), projection.metres)
+        healed = shapely.buffer(shapely.make_valid(bent, method="structure"), 0.1)
+        return np.where(shapely.get_dimensions(bent) == 2, healed, bent)
+
+    return False, 1, projection.metres(xy), round_the_pole
+
+
+def _frame(regions: np.ndarray, xy: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """The regions' bounds, less strays that would shrink all the rest to a dot."""
+    whole = shapely.total_bounds(regions).reshape(2, 2)
+    middles = pd.DataFrame(xy).groupby(labels).median().to_numpy()
+    core = np.vstack([np.quantile(xy, [_STRAYS, 1 - _STRAYS], axis=0, method="nearest"), middles])
+    low, high = core.min(axis=0), core.max(axis=0)
+    margin = _MARGIN * (high - low).max()
+    kept = ((low - margin <= xy) & (xy <= high + margin)).all(axis=1)
+    if kept.all() or not margin:
+        return whole.ravel()
+    return np.r_[xy[kept].min(axis=0) - margin / 20, xy[kept].max(axis=0) + margin / 20]
+
+
+def _laid_out(result: Result) -> View:
+    locations, used = result.locations, np.flatnonzero(result.rows.used)
+    first, place = distinct_places(np.column_stack([result.used_xy, result.labels[used]]))
+    chosen, notes = np.arange(len(first)), []
+    noun = "rows" if len(first) == len(used) else "places"
+    if len(first) < 0.9 * len(used):
+        notes.append("Rows at one place are shown by their mean.")
+    if len(first) > MOST_POINTS:
+        chosen = np.sort(np.random.default_rng(0).choice(chosen, MOST_POINTS, replace=False))
+        notes.append(f"Showing a random {MOST_POINTS:,} of {len(first):,} {noun}.")
+    position, mark = np.full(len(first), -1), np.full(len(result.labels), -1)
+    position[chosen] = np.arange(len(chosen))
+    mark[used], rows = position[place], used[first[chosen]]
+    shown = np.searchsorted(np.flatnonzero(locations.located), rows)
+
+    geographic, metres, xy, convert = _conversion(result, locations.xy[shown])
+    regions, areas = convert(result.polygons), None
+    bounds = shapely.total_bounds(regions)
+    if locations.tiles is None or len(first) > MOST_AREAS:
+        bounds = _frame(regions, xy, result.labels[rows])
+    tolerance = (bounds[2:] - bounds[:2]).max() / _DETAIL
+    if locations.tiles is not None and len(first) <= MOST_AREAS:
+        areas = _simplified(convert(locations.tiles[shown]), tolerance)
+    if outside := int(((xy < bounds[:2]) | (xy > bounds[2:])).any(axis=1).sum()):
+        notes.append(f"Outside the frame: {outside:,} of the {noun}.")
+    return View(
+        geographic=geographic,
+        metres=metres,
+        convert=convert,
+        bounds=bounds,
+        regions=_simplified(regions, tolerance),
+        colours=region_colours(result.polygons),
+        rows=rows,
+        source_xy=locations.xy[shown],
+        xy=xy,
+        areas=areas,
+        mark=mark,
+        note=" ".join(notes),
+    )
+
+
+def view_of(findings: Findings) -> View:
+    """Worked out once, for the map, the report and the plots."""
+    if findings not in _VIEWS:
+        _VIEWS[findings] = _laid_out(findings.result)
+    return _VIEWS[findings]
 
 
 def key_figures(findings: Findings) -> pd.DataFrame:

@@ -1,77 +1,90 @@
-// The legend and the row layers. `map` and `data` are given; all text in `data` is already escaped.
-const container = map.getContainer();
-const legend = L.control({ position: "bottomright" });
-const box = L.DomUtil.create("div", "gsc-legend");
-const showing = new Set();
+
+// The layers of rows, borders and bands.
+const groups = [];
+const count = data.shapes.length;
+const radius = Math.min(Math.max(data.spacing * Math.min(container.clientWidth, container.clientHeight) * 0.5, narrow ? 1.5 : 2.2), 9);
 let canvas;
-
-function key(title, entries) {
-  const swatch = ([colour, label]) => `<div><i style="background:${colour}"></i>${label}</div>`;
-  return `<h4>${title}</h4>${entries.map(swatch).join("")}`;
-}
-
-function refresh() {
-  const keys = [...showing].map((colouring) => key(colouring.title, colouring.key));
-  const note = data.note ? `<p>${data.note}</p>` : "";
-  box.innerHTML = key(data.title, data.regions) + keys.join("") + note;
-  container.classList.toggle("gsc-rows-showing", showing.size > 0);
-}
 
 function tip(row) {
   const line = ([name, values]) => `<tr><th>${name}</th><td>${values[row]}</td></tr>`;
   return `<table>${Object.entries(data.tips).map(line).join("")}</table>`;
 }
 
-function mark(colouring, row) {
-  const faint = colouring.classes[row] === colouring.faint;
+function describe(region, event) {
+  const options = { maxWidth: Math.min(320, container.clientWidth - 80), className: "gsc-popup", autoPanPaddingBottomRight: [narrow ? 5 : 280, 5] };
+  L.popup(options).setLatLng(event.latlng).setContent(data.popups[region]).openOn(map);
+}
+
+function mark(shading, row) {
+  const faint = shading.classes[row] === shading.faint;
   const style = {
     renderer: canvas,
-    fillColor: colouring.key[colouring.classes[row]][0],
-    fillOpacity: faint ? 0.4 : 0.95,
+    fillColor: shading.key[shading.classes[row]][0],
+    fillOpacity: faint ? 0.5 : 0.9,
     color: "#444",
-    stroke: !faint && data.shapes.length < 5000,
-    weight: 0.4,
-    radius: (data.shapes.length < 1500 ? 4.5 : data.shapes.length < 8000 ? 3.2 : 2.2) - faint,
+    stroke: !faint && count < 5000,
+    weight: 0.3,
+    radius: faint ? 0.7 * radius : radius,
     row,
   };
   return (data.areas ? L.polygon : L.circleMarker)(data.shapes[row], style);
 }
 
-function layer(position) {
-  const colouring = data.colourings[position];
+function shaded(shading) {
   const group = L.featureGroup();
   group.bindTooltip((marker) => tip(marker.options.row), { sticky: true, className: "foliumtooltip" });
+  if (data.regions.length > 1) group.on("click", (event) => describe(data.labels[event.layer.options.row], event));
   group.on("add", () => {
     // Marks are made on first use, so that the page opens quickly.
     if (!group.getLayers().length) {
-      if (!map.getPane("gscRows")) map.createPane("gscRows").style.zIndex = 450;
-      canvas = canvas || L.canvas({ pane: "gscRows" });
-      const faint = (row) => colouring.classes[row] === colouring.faint;
+      canvas = canvas || L.canvas({ pane: pane("gscRows", 450, false) });
+      const faint = (row) => shading.classes[row] === shading.faint;
       const rows = data.shapes.map((_, row) => row).sort((a, b) => faint(b) - faint(a));
-      rows.forEach((row) => group.addLayer(mark(colouring, row)));
+      rows.forEach((row) => group.addLayer(mark(shading, row)));
     }
-    showing.add(colouring);
+    shown.shading = shading;
     refresh();
+    // One would hide another. The layer control is still busy with this one.
+    setTimeout(() => groups.forEach((other) => shown.shading === shading && other !== group && other.remove()));
   });
   group.on("remove", () => {
-    showing.delete(colouring);
+    if (shown.shading === shading) shown.shading = null;
     refresh();
   });
+  groups.push(group);
   return group;
 }
 
-// Where the rows are: without a basemap, this is what lets a reader find their way.
 function dots() {
-  map.createPane("gscDots").style.cssText = "z-index: 440; pointer-events: none";
-  const renderer = L.canvas({ pane: "gscDots" });
-  const many = data.shapes.length > 8000;
+  const renderer = L.canvas({ pane: pane("gscDots", 440) });
   const style = { renderer, interactive: false, color: "#222", fill: !data.areas, stroke: data.areas };
-  Object.assign(style, { radius: many ? 0.9 : 1.6, fillOpacity: many ? 0.3 : 0.5, weight: 0.4, opacity: 0.35 });
+  Object.assign(style, { radius: count > 8000 ? 0.9 : 1.6, fillOpacity: count > 8000 ? 0.3 : 0.5, weight: 0.4, opacity: 0.35 });
   return L.layerGroup(data.shapes.map((shape) => (data.areas ? L.polygon : L.circleMarker)(shape, style)));
 }
 
-legend.onAdd = () => box;
-legend.addTo(map);
-L.DomEvent.disableScrollPropagation(box);
-refresh();
-return { layer: (position) => (position < 0 ? dots() : layer(position)) };
+function keyed(name, layers) {
+  return L.layerGroup(layers).on("add remove", (event) => {
+    shown[name] = event.type === "add";
+    refresh();
+  });
+}
+
+function borders() {
+  const renderer = L.svg({ pane: pane("gscBorders", 460) });
+  const real = { color: "#000", weight: 3, className: "gsc-border gsc-real" };
+  const drawn = { color: "#222", weight: 1.2, dashArray: "4 4", className: "gsc-border" };
+  const line = ([parts, , , isReal]) => L.polyline(parts, { renderer, interactive: false, ...(isReal ? real : drawn) });
+  return keyed("borders", data.borders.map(line));
+}
+
+function bands() {
+  const renderer = L.svg({ pane: pane("gscBands", 430) });
+  const style = { renderer, interactive: false, stroke: false, fillColor: "#fff", fillOpacity: 0.65, className: "gsc-band" };
+  return keyed("bands", data.bands.map((rings) => L.polygon(rings, style)));
+}
+
+const numbers = L.layerGroup(data.numbers.map((number) => label(number, "gsc-number"))).addTo(map);
+regions.on("add", () => numbers.addTo(map)).on("remove", () => numbers.remove());
+regions.on("click", (event) => describe(+event.layer.feature.id, event));
+const makers = { Borders: borders, "Border bands": bands, Observations: dots, Towns: towns, "Basemap (online)": basemap };
+return { layer: (key) => (key in makers ? makers[key]() : shaded(data.shadings[key])) };

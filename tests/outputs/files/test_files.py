@@ -12,7 +12,7 @@ from matplotlib.colors import to_hex
 
 import geospclust as gsc
 from geospclust.outputs.atomic import staged
-from geospclust.outputs.colours import region_colour
+from geospclust.outputs.colours import PALETTE
 from geospclust.outputs.files import gis
 from tests.helpers import fit
 
@@ -46,8 +46,8 @@ def test_a_shapefile_comes_with_its_companions_and_the_maps_colours(model, tmp_p
     }
     options = ElementTree.parse(tmp_path / "r.qml").findall(".//Option[@name='color']")
     assert [to_hex(np.array(o.get("value").split(","), float) / 255) for o in options] == [
-        region_colour(0),
-        region_colour(1),
+        PALETTE[0],
+        PALETTE[1],
     ]
 
 

@@ -16,9 +16,10 @@ import pytest
 import geospclust as gsc
 from geospclust.cli import main
 from geospclust.outputs.atomic import staged
-from geospclust.outputs.files import gis
-from geospclust.outputs.files.styles import qgis_style
+from geospclust.outputs.colours import PALETTE
+from geospclust.outputs.files import gis, styles
 from tests.faults import N, sales
+from tests.helpers import ROOT
 
 pytestmark = pytest.mark.usefixtures("here")
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX modes, links or pipes")
@@ -35,6 +36,10 @@ def query(path, sql, *values):
 
 def contents(folder):
     return {file.name: file.read_bytes() for file in Path(folder).iterdir()}
+
+
+def qgis_style(count):
+    return styles.qgis_style(PALETTE[:count])
 
 
 def edited(style):
@@ -288,3 +293,10 @@ def test_fit_writes_its_files_when_nobody_reads_what_it_prints():
         command = [sys.executable, "-m", "geospclust", "fit", "in.gpkg", *FIT[:-1]]
         assert subprocess.run(command, stdout=pipe, stderr=pipe, timeout=120).returncode == 0
     assert len(gpd.read_file("out/results.gpkg", layer="observations")) == N
+
+
+def test_a_style_of_the_first_release_is_known_as_ours():
+    first = (ROOT / "tests/fixtures/version1/twelve_regions.qml").read_text()
+    assert styles.is_unedited(first)
+    assert not styles.is_unedited(first.replace("0,114,178", "230,159,0"))
+    assert not styles.is_unedited(qgis_style(2).replace("0,114,178", "230,159,0"))

@@ -1,19 +1,17 @@
-"""The map and the report, in a real browser with the network off."""
+"""The interactive map, in a real browser."""
 
-import os
-import shutil
-from pathlib import Path
+import io
+import re
 
 import folium
 import numpy as np
 import pytest
+from matplotlib.image import imsave
 
-import geospclust as gsc
-from geospclust.outputs.colours import region_colour
+from geospclust.outputs.colours import PALETTE
 from geospclust.outputs.pages import view
-from tests.helpers import HOSTILE, fit, halves, squares
+from tests.helpers import HOSTILE, LEAFLET, fit, halves, squares
 
-LEAFLET = Path(os.environ.get("GEOSPCLUST_LEAFLET", "/usr/share/javascript/leaflet"))
 LAYERS = {
     "Residuals": "Observed minus fitted",
     "Assignment confidence": "Probability of its region",
@@ -21,50 +19,6 @@ LAYERS = {
 }
 PAINTED = """() => [...document.querySelectorAll('.leaflet-gscRows-pane canvas')].some(
     c => c.getContext('2d').getImageData(0, 0, c.width, c.height).data.some(v => v))"""
-
-
-@pytest.fixture(scope="module")
-def browser():
-    from playwright.sync_api import sync_playwright
-
-    program = next(
-        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
-    )
-    if program is None or not LEAFLET.exists():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(
-            "needs Chromium on PATH, and Leaflet in GEOSPCLUST_LEAFLET"
-        )
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(
-            executable_path=program, args=["--disable-background-networking"]
-        )
-
-
-@pytest.fixture
-def visit(browser):
-    """Open a file. The test fails if the page logs an error, opens a dialog or asks the network."""
-    context, problems = browser.new_context(offline=True), []
-
-    def open_file(path, expect_requests=False):
-        page = context.new_page()
-        page.on("pageerror", lambda error: problems.append(error))
-        page.on("dialog", lambda dialog: (problems.append(dialog.message), dialog.dismiss()))
-        if not expect_requests:
-            page.on("console", lambda line: line.type == "error" and problems.append(line.text))
-            page.on("request", lambda r: r.url.startswith("http") and problems.append(r.url))
-        page.goto(path.as_uri())
-        return page
-
-    yield open_file
-    context.close()
-    assert not problems
-
-
-@pytest.fixture(scope="module")
-def hostile():
-    rows = halves()[0].set_axis([HOSTILE] * 300)
-    rows[f"kind {HOSTILE}"] = np.resize(["plain", HOSTILE], 300)
-    return fit(rows.rename(columns={"y": HOSTILE, "a": f"a {HOSTILE}"}), "auto", y=HOSTILE)
 
 
 def saved(m, tmp_path):
@@ -79,11 +33,12 @@ def test_regions_tooltips_and_layers(visit, tmp_path, kind):
     model = fit(rows.set_crs(None, allow_override=True) if kind == "no crs" else rows)
     page = visit(saved(model.explore(leaflet=LEAFLET), tmp_path))
     regions = page.locator("path.gsc-region")
-    assert [r.get_attribute("fill") for r in regions.all()] == [region_colour(0), region_colour(1)]
+    assert [r.get_attribute("fill") for r in regions.all()] == list(PALETTE[:2])
     page.wait_for_function(
         "document.querySelector('.gsc-region').getBoundingClientRect().height > 400"
     )
     assert page.locator(".gsc-fallback").count() == 0
+    assert re.match(r"\d+ (k?m|map units)", page.inner_text(".leaflet-control-scale"))
     for layer, heading in LAYERS.items():
         page.get_by_label(layer).check()
         page.wait_for_function(PAINTED)
@@ -124,22 +79,6 @@ def test_users_text_is_literal_in_the_map(visit, hostile, tmp_path):
     assert HOSTILE in page.inner_text(".leaflet-tooltip")
 
 
-@pytest.mark.parametrize("leaflet", [None, LEAFLET])
-def test_the_report_is_self_contained_and_literal(visit, hostile, tmp_path, leaflet):
-    hostile.report(tmp_path / "r.html", title=HOSTILE, leaflet=leaflet)
-    page = visit(tmp_path / "r.html")
-    assert page.inner_text("h1") == HOSTILE
-    assert f"a {HOSTILE}" in page.locator("figure text").all_text_contents()
-    assert page.locator("figure").count() == 9
-    assert "random_state=0" in page.inner_text("body")
-    drawn = (
-        page.frame_locator("iframe").locator("path.gsc-region")
-        if leaflet
-        else page.locator(".gsc-picture title")
-    )
-    assert drawn.count() == 2
-
-
 def test_layers_join_an_existing_map(visit, model, tmp_path):
     m = folium.Map([45.2, 15.06], tiles=None, zoom_start=11)
     m.default_js, m.default_css = (
@@ -170,38 +109,83 @@ def test_an_icon_added_to_our_map_brings_its_libraries(model):
     assert [page.count(name) for name in ("awesome-markers.js", "/leaflet.js")] == [1, 1]
 
 
-def test_thinning_is_admitted_in_the_legend(visit, model, tmp_path, monkeypatch):
+def test_thinning_is_admitted_in_the_legend(visit, rows, tmp_path, monkeypatch):
     monkeypatch.setattr(view, "MOST_POINTS", 100)
+    model = fit(rows, 1)
     assert "random 100 of 300 rows" in visit(
         saved(model.explore(leaflet=LEAFLET), tmp_path)
     ).inner_text(".gsc-legend")
 
 
+def test_a_real_border_its_band_and_a_click(visit, model, tmp_path):
+    page = visit(saved(model.explore(leaflet=LEAFLET), tmp_path))
+    assert page.locator("path.gsc-border.gsc-real").count() == 1
+    assert page.locator("path.gsc-band").count() >= 1
+    assert "real border" in page.inner_text(".gsc-legend")
+    page.locator("path.gsc-region").nth(1).click()
+    found = re.search(
+        r"1 more a changes y by (\S+) .* here, and by (\S+) else", page.inner_text(".gsc-popup")
+    )
+    assert [float(v.replace("−", "-")) for v in found.groups()] == pytest.approx([2, -2], abs=0.1)
+    page.get_by_label("Borders", exact=True).uncheck()
+    assert "real border" not in page.inner_text(".gsc-legend").replace("real borders", "")
+
+
+def test_a_border_that_is_not_real_is_dashed(visit, rows, tmp_path):
+    model = fit(rows.assign(y=rows["b"] + np.sin(np.arange(300) * 7.7) + rows.geometry.x / 5000))
+    page = visit(saved(model.explore(leaflet=LEAFLET), tmp_path))
+    assert page.locator("path.gsc-border").get_attribute("stroke-dasharray")
+    assert page.locator("path.gsc-real, path.gsc-band").count() == 0
+
+
+@pytest.mark.parametrize("width", [1280, 360])
+def test_drift_opens_on_the_level_and_shows_one_layer_at_a_time(visit, drifting, tmp_path, width):
+    page = visit(saved(drifting.explore(leaflet=LEAFLET), tmp_path), width=width)
+    assert "What location adds to price" in page.inner_text(".gsc-legend")
+    assert "Brussels" in page.locator(".gsc-town").all_text_contents()
+    boxes = [each.bounding_box() for each in page.locator(".leaflet-control").all()]
+    assert sum(box["width"] * box["height"] for box in boxes) < 0.3 * width * 720
+    if width < 600:
+        page.get_by_text("Layers").click()
+    assert page.get_by_label("Effect of b").count() == 0
+    page.get_by_label("Effect of area").check()
+    page.wait_for_function(
+        "!document.querySelector('.gsc-legend').innerText.includes('location adds')"
+    )
+    assert "Change in price for 10 more area" in page.inner_text(".gsc-legend")
+    page.wait_for_function(
+        "![...document.querySelectorAll('label')].find(l => "
+        "/adds/.test(l.innerText)).control.checked"
+    )
+
+
 @pytest.mark.parametrize(
-    "kind",
-    [
-        "regions",
-        "confidence",
-        "residuals",
-        "moran",
-        "selection",
-        "history",
-        "sensitivities",
-        "curves",
-        "effect",
-    ],
+    ("served", "tiles", "host"),
+    [(True, None, "tile.openstreetmap.org"), (False, None, "opentopomap.org"), (True, False, None)],
 )
-def test_every_plot_draws_whatever_the_names(hostile, kind):
-    import matplotlib.pyplot as plt
+def test_the_basemap_keeps_to_its_providers_terms(browser, drifting, tmp_path, served, tiles, host):
+    """Every request is answered by the test itself."""
+    path, tile, asked = (
+        saved(drifting.explore(leaflet=LEAFLET, tiles=tiles), tmp_path),
+        io.BytesIO(),
+        [],
+    )
+    imsave(tile, np.zeros((256, 256)), format="png")
 
-    ax = hostile.plot(kind, feature={"curves": f"kind {HOSTILE}", "effect": "b"}.get(kind))
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(ax.figure, "_layout_engine", None)
-        ax.figure.canvas.draw()
-    assert ax.collections or ax.lines
-    plt.close(ax.figure)
+    def answer(route):
+        if route.request.url.endswith("map.html"):
+            return route.fulfill(path=path)
+        asked.append(route.request)
+        return route.fulfill(body=tile.getvalue(), content_type="image/png")
 
-
-def test_a_mistyped_plot(model):
-    with pytest.raises(gsc.InputError, match="Did you mean 'residuals'"):
-        model.plot("residual")
+    with browser.new_context() as context:
+        context.route(re.compile("^http"), answer)
+        context.add_init_script("Object.defineProperty(navigator, 'onLine', {value: true})")
+        page = context.new_page()
+        page.goto("https://maps.example/map.html" if served else path.as_uri())
+        assert bool(asked) == bool(host)
+        if host:
+            page.wait_for_selector(".gsc-on-basemap")
+            assert all(host in request.url for request in asked)
+            assert ("referer" in asked[0].headers) == served
+            assert "OpenStreetMap" in page.inner_text(".leaflet-control-attribution")

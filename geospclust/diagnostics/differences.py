@@ -1,0 +1,138 @@
+"""Which effects differ over the map, by how much, and which the data best supports."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy import stats
+
+from geospclust.diagnostics.effects import ADJUSTED, encoded, named_jumps, sampled_members
+from geospclust.diagnostics.units import round_step
+from geospclust.inputs.encoding import Numeric
+from geospclust.model.fields import Field, term_values
+from geospclust.model.posterior import Posterior
+from geospclust.pipeline.result import Result
+
+_CHANCE = 0.05  # of calling one effect different, over all the comparisons made of it
+
+
+@dataclass(frozen=True)
+class Effect:
+    """What one round step in a covariate does to the linear predictor.
+
+    Attributes
+    ----------
+    step : str
+        Such as ``100 more area``.
+    size : float or None
+        The step in the covariate's own units; None for a category or a spike.
+    regions, shares : ndarray, (K,)
+        The regions that have rows, and their shares of them.
+    estimate, half : ndarray, (K,)
+        The effect in each, and the half-width of its 95% bounds.
+    usual : float
+        Steps in one standard deviation of the covariate, by which effects are compared.
+    """
+
+    feature: str
+    step: str
+    size: float | None
+    regions: np.ndarray
+    shares: np.ndarray
+    estimate: np.ndarray
+    half: np.ndarray
+    usual: float
+
+    def bounds(self, position: int) -> tuple[float, float, float]:
+        estimate, half = self.estimate[position], self.half[position]
+        return estimate, estimate - half, estimate + half
+
+    @property
+    def average(self) -> tuple[float, float, float]:
+        """Over all rows. The regions' errors are added, since they share most of their weights."""
+        estimate, half = self.shares @ self.estimate, self.shares @ self.half
+        return estimate, estimate - half, estimate + half
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether the average effect's bounds leave out zero."""
+        _, lower, upper = self.average
+        return bool(lower * upper > 0)
+
+    @property
+    def strength(self) -> float:
+        """The size of the average effect for a usual change, or zero if it is not clear."""
+        return abs(self.average[0]) * self.usual * self.is_clear
+
+    def _margin(self, comparisons: int) -> float:
+        return stats.norm.isf(_CHANCE / 2 / max(comparisons, 1)) / stats.norm.isf(0.025)
+
+    @property
+    def gap(self) -> tuple[float, int, int]:
+        """The least that the two most different regions could differ by, and their positions."""
+        count = len(self.regions)
+        margin = self._margin(count * (count - 1) // 2) * np.hypot(self.half[:, None], self.half)
+        sure = self.estimate[:, None] - self.estimate - margin
+        high, low = divmod(int(np.nan_to_num(sure, nan=-np.inf).argmax()), count)
+        return float(sure[high, low]) * self.usual, high, low
+
+    def against_rest(self, position: int) -> tuple[float, float]:
+        """The least that one region could differ from the others by, and the others' effect."""
+        weight = np.where(np.arange(len(self.regions)) == position, 0, self.shares)
+        rest, half = (np.average(v, weights=weight) for v in (self.estimate, self.half))
+        margin = self._margin(len(weight) - 1) * np.hypot(half, self.half[position])
+        return (abs(self.estimate[position] - rest) - margin) * self.usual, rest
+
+
+def effects_by_step(result: Result, table: pd.DataFrame) -> list[Effect]:
+    """The sensitivities in ``table`` as effects of round steps, the strongest first."""
+    used, found = result.rows.used, []
+    counts = np.bincount(result.labels[used])
+    for j, coding in enumerate(result.predictor.encoder.codings):
+        values, own = result.rows.raw[used, j], table[table["feature"] == coding.name]
+        steps: list[tuple[pd.DataFrame, str, float | None, float]] = []
+        if isinstance(coding, Numeric):
+            size, name = round_step(coding, values)
+            regular = values[coding.is_regular(values)]
+            usual = float(stats.hmean(coding.one_sd(regular, regular))) / size
+            steps.append((own[own["contrast"].isna()], name, size, usual))
+        for contrast, (_, level, names) in named_jumps(coding).items():
+            share, name = (
+                np.mean(values == level),
+                "{} = {} instead of {}".format(coding.name, *names),
+            )
+            steps.append((own[own["contrast"] == contrast], name, None, (share - share**2) ** 0.5))
+        for part, name, length, usual in steps:
+            estimate, half = part[ADJUSTED[:2]].to_numpy(float).T
+            shares = counts[regions := part["region"].to_numpy(int)]
+            scaled = estimate * (length or 1), half * (length or 1)
+            found.append(
+                Effect(coding.name, name, length, regions, shares / shares.sum(), *scaled, usual)
+            )
+    return sorted(found, key=lambda effect: -effect.strength)
+
+
+def location_effect(
+    result: Result, posterior: Posterior, field: Field | None, xy: np.ndarray, labels: np.ndarray
+) -> np.ndarray:
+    """What each place adds to the linear predictor, like for like, against the average row's.
+
+    A region's expert is compared with the others on its own rows, where it is known.
+    """
+    predictor, used = result.predictor, np.flatnonzero(result.rows.used)
+    share = np.bincount(result.labels[used], minlength=predictor.n_regions) / len(used)
+    apart, by_region = posterior.weight - predictor.tensor(share) @ posterior.weight, 0 * share
+    for k in np.flatnonzero(share).tolist():
+        x = encoded(result, result.rows.raw[sampled_members(result, k)])
+        by_region[k] = float((apart[k] @ predictor.network.hidden(x)).mean())
+    level = by_region[labels] - share @ by_region
+    if field is not None:
+        some = np.random.default_rng(0).choice(len(used), min(len(used), 2000), replace=False)
+        terms = term_values(field.terms, encoded(result, result.rows.raw[used[some]])).mean(1)
+        s = predictor.tensor(predictor.projection.standard(np.vstack([xy, result.used_xy[some]])))
+        smooth = torch.cat([terms.new_ones(1), terms]) @ field.surfaces(posterior.shared, s)
+        level += (smooth[: len(xy)] - smooth[len(xy) :].mean()).cpu().numpy()
+    return level * predictor.response.scale

@@ -1,0 +1,110 @@
+"""What tells a reader where a map is, with no basemap: towns, a scale, and the regions' numbers."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cache
+from importlib import resources
+
+import numpy as np
+import pandas as pd
+import shapely
+from pyproj import Geod
+
+from geospclust.outputs.pages.view import View
+
+_COMPASS = (
+    "north",
+    "north-east",
+    "east",
+    "south-east",
+    "south",
+    "south-west",
+    "west",
+    "north-west",
+)
+_NEAR = 400_000  # metres, within which a town is worth naming
+_SPOTS = 100  # tried for each region's number
+
+
+@dataclass(frozen=True)
+class Label:
+    text: str
+    x: float
+    y: float
+
+
+@cache
+def _towns() -> pd.DataFrame:
+    """GeoNames' towns of 15,000 people or more, the largest first."""
+    with resources.files("geospclust.outputs.pages").joinpath("towns.csv.gz").open("rb") as file:
+        return pd.read_csv(file, compression="gzip", keep_default_na=False)
+
+
+def towns(view: View, margin: float = 0.0, most: int = 150) -> list[Label]:
+    """The largest towns in the frame, widened by this share of its size."""
+    if not view.geographic:
+        return []
+    table, reach = _towns(), margin * view.size
+    west, south, east, north = view.bounds + reach * np.array([-1, -1, 1, 1])
+    x = (table["longitude"] - west) % 360 + west
+    table = table.assign(longitude=x)[(x <= east) & table["latitude"].between(south, north)]
+    shown = table[["name", "longitude", "latitude"]].head(most)
+    return [Label(*row) for row in shown.itertuples(index=False)]
+
+
+def length(metres: float) -> str:
+    figures = float(f"{metres:.2g}")
+    return f"{figures / 1000:,g} km" if figures >= 1000 else f"{figures:,g} m"
+
+
+def whereabouts(view: View) -> str:
+    """Such as ``Centred on 47.47°N, 121.92°W, 11 km south-east of Issaquah (US).``"""
+    if not view.geographic:
+        return "" if view.metres else "The data has no CRS, so its place on the Earth is unknown."
+    x, y = view.bounds.reshape(2, 2).mean(axis=0)
+    x = (x + 180) % 360 - 180
+    text = f"Centred on {abs(y):.2f}°{'NS'[int(y < 0)]}, {abs(x):.2f}°{'EW'[int(x < 0)]}"
+    table = _towns()
+    table = table[(table["latitude"] - y).abs() < _NEAR / 111_000]
+    if towns(view, most=1) or not len(table):
+        return text + "."
+    centre = np.full(len(table), x), np.full(len(table), y)
+    bearing, _, distance = Geod(ellps="WGS84").inv(table["longitude"], table["latitude"], *centre)
+    nearest = int(np.argmin(distance))
+    if distance[nearest] > _NEAR:
+        return text + "."
+    town, side = table.iloc[nearest], _COMPASS[round(np.asarray(bearing)[nearest] / 45) % 8]
+    return f"{text}, {length(distance[nearest])} {side} of {town['name']} ({town['countrycode']})."
+
+
+def side(view: View, xy: np.ndarray) -> str:
+    """The ninth of the frame that holds most of these places, such as ``north-east``."""
+    third = (
+        (3 * (xy - view.bounds[:2]) / (view.bounds[2:] - view.bounds[:2])).clip(0, 2).astype(int)
+    )
+    up, across = divmod(int(np.bincount(third @ [1, 3]).argmax()), 3)
+    words = ("south", "", "north")[up], ("west", "", "east")[across]
+    return "-".join(filter(None, words)) or "centre"
+
+
+def scale_bar(view: View) -> tuple[float, str]:
+    """A round distance near a fifth of the frame's width: its share of that width, and its name."""
+    width = (view.bounds[2] - view.bounds[0]) / view.aspect * (view.metres or 1)
+    power = 10.0 ** math.floor(math.log10(width / 4))
+    bar = max(step * power for step in (1, 2, 5) if step * power <= width / 3.999)
+    return bar / width, length(bar) if view.metres else f"{bar:,g} map units"
+
+
+def region_numbers(view: View, labels: np.ndarray) -> list[Label]:
+    """Each region's number: amid its marks, whose ``labels`` these are, and clear of its edge."""
+    found = []
+    for k in np.unique(labels):
+        xy = view.xy[labels == k]
+        xy = xy[:: len(xy) // _SPOTS + 1]
+        central = np.linalg.norm(xy - np.median(xy, axis=0), axis=1).argsort()
+        xy = xy[central[: 1 + 2 * len(xy) // 3]]
+        room = shapely.distance(shapely.boundary(view.regions[k]), shapely.points(xy))
+        found.append(Label(str(k), *xy[np.nan_to_num(room).argmax()].tolist()))
+    return found

@@ -1,0 +1,238 @@
+"""What a fit found, in sentences for a reader who is no statistician."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from geospclust.diagnostics.differences import Effect
+from geospclust.diagnostics.findings import Findings
+from geospclust.diagnostics.moran import MATERIAL
+from geospclust.diagnostics.units import plain
+from geospclust.diagnostics.wording import joined
+from geospclust.errors import counted
+from geospclust.outputs.pages import context
+from geospclust.outputs.pages.atlas import Atlas
+from geospclust.outputs.pages.shadings import Surface
+
+_MOST_POINTS = 4  # ways in which one region differs
+_UNSURE = 0.9
+
+
+def title(findings: Findings) -> str:
+    if findings.result.predictor.n_regions > 1:
+        return f"Regions for {findings.scale.name}"
+    return f"Does location matter for {findings.scale.name}?"
+
+
+def region_name(findings: Findings, region: int) -> str:
+    zone = f" ({findings.regions['zone'][region]})" if "zone" in findings.regions else ""
+    return f"Region {region}{zone}"
+
+
+def short_level(findings: Findings, region: int) -> str:
+    levels = findings.region_levels
+    return findings.scale.text(levels[region], float(np.nanmax(np.abs(levels))))
+
+
+def level(findings: Findings, region: int) -> str:
+    """A region's level against the average, with bounds where the regions differ in no more."""
+    scale = findings.scale
+    if not findings.is_level_only:
+        return short_level(findings, region)
+    values = findings.relativities.iloc[region].to_numpy(float)
+    with np.errstate(divide="ignore"):
+        return scale.bounded(*(np.log(values) if scale.relative and not scale.assumed else values))
+
+
+def difference(findings: Findings, effect: Effect) -> str:
+    """One effect in the two regions where it most surely differs."""
+    first, second = (
+        f"{findings.scale.bounded(*effect.bounds(at))} in region {effect.regions[at]}"
+        for at in effect.gap[1:]
+    )
+    return f"{effect.step} changes {findings.scale.subject} by {first} and by {second}."
+
+
+def _near(atlas: Atlas, marks: np.ndarray, most: int = 1) -> str:
+    """Where most of these marks lie: near which towns or, failing those, on which side."""
+    view, towns = atlas.view, context.towns(atlas.view, most=25)
+    if len(towns) < 4:
+        return f"in the {context.side(view, view.xy[marks])}"
+    places = np.array([(town.x, town.y) for town in towns])
+    apart = np.linalg.norm((view.xy[marks, None] - places) * (1, view.aspect), axis=2)
+    votes = np.bincount(apart.argmin(axis=1), minlength=len(towns))
+    return f"near {joined([towns[i].text for i in np.argsort(-votes)[:most] if votes[i]])}"
+
+
+def place(findings: Findings, atlas: Atlas, region: int) -> str:
+    marks = findings.result.labels[atlas.view.rows] == region
+    return f"much of it {_near(atlas, marks)}" if marks.any() else "no rows"
+
+
+def drift(findings: Findings, atlas: Atlas, surface: Surface) -> str:
+    """How far a surface ranges, and where its ends are."""
+    scale, effect, (least, most) = findings.scale, surface.effect, surface.ends
+    low, high = (
+        f"{scale.text(end)} or {word} {_near(atlas, marks)}"
+        for end, word, marks in (
+            (least, "less", surface.values <= least),
+            (most, "more", surface.values >= most),
+        )
+    )
+    if effect is None:
+        return f"Like for like, {scale.subject} against the average is {high}, and {low}."
+    return (
+        f"{effect.step} changes {scale.subject} by {scale.bounded(*effect.average)} on average, "
+        f"but by {high}, and by {low}."
+    )
+
+
+def differing(findings: Findings) -> list[Effect]:
+    """The effects that surely differ among the regions, the largest difference first."""
+    found = [effect for effect in findings.effects_by_step if effect.gap[0] > 0]
+    return sorted(found, key=lambda effect: -effect.gap[0])
+
+
+def _zones(findings: Findings) -> str:
+    result, real = findings.result, findings.borders["real"]
+    count, table = result.predictor.n_regions, result.selection
+    text = f"The {count} regions drawn here are zones that summarise the map"
+    if findings.has_zones:
+        verb = "differ" if findings.zone_test.p_value < 0.05 else "do not clearly differ"
+        return f"Your {count} zones {verb} by more than smooth change explains."
+    if "captured" in table and np.isfinite(share := table["captured"][table["chosen"]].iloc[0]):
+        text += f", and capture {share:.0%} of what location explains"
+    if not real.any():
+        return f"{text}; their borders are a convenience, not real breaks."
+    return f"{text}; {real.sum()} of their {counted(len(real), 'border')} mark real breaks."
+
+
+def _levels(findings: Findings, atlas: Atlas) -> str:
+    levels = findings.region_levels
+    low, high = int(np.nanargmin(levels)), int(np.nanargmax(levels))
+    ends = [
+        f"{short_level(findings, k)} in region {k} ({place(findings, atlas, k)})"
+        for k in (low, high)
+    ]
+    return "Like for like, {} runs from {} to {}, against the average.".format(
+        findings.scale.subject, *ends
+    )
+
+
+def finding(findings: Findings, atlas: Atlas) -> list[str]:
+    """The verdict, and then what it amounts to."""
+    sentences, effects = [str(findings.verdict)], findings.effects_by_step
+    if len(atlas.view.regions) > 1:
+        if findings.are_zones or findings.has_zones:
+            return [*sentences, _zones(findings), _levels(findings, atlas)]
+        largest, levels = differing(findings)[:1], findings.region_levels
+        if largest and largest[0].gap[0] > (np.nanmax(levels) - np.nanmin(levels)) / 2:
+            return [*sentences, f"The largest difference: {difference(findings, largest[0])}"]
+        return [*sentences, _levels(findings, atlas)]
+    if findings.verdict.kind == "borders":
+        return [*sentences, "One region was asked for, so those borders are not drawn here."]
+    if atlas.surfaces:
+        widest = max(
+            atlas.surfaces, key=lambda s: np.ptp(s.ends) * (s.effect.usual if s.effect else 1)
+        )
+        return [*sentences, ("For one, " if widest.effect else "") + drift(findings, atlas, widest)]
+    if effects and effects[0].is_clear:
+        change = f"{findings.scale.subject} by {findings.scale.bounded(*effects[0].average)}"
+        sentences.append(f"The strongest effect: {effects[0].step} changes {change}.")
+    return sentences
+
+
+def how_it_differs(findings: Findings, region: int) -> list[str]:
+    """What sets one region apart from the others."""
+    scale, points = findings.scale, []
+    if findings.result.predictor.n_regions == 1:
+        return ["The whole area is one region."]
+    for effect in findings.effects_by_step:
+        if len(effect.regions) > 1 and region in effect.regions:
+            at = effect.regions.tolist().index(region)
+            support, rest = effect.against_rest(at)
+            text = (
+                f"{effect.step} changes {scale.subject} by {scale.bounded(*effect.bounds(at))} "
+                f"here, and by {scale.text(rest)} elsewhere."
+            )
+            gap, *pair = effect.gap
+            points += [(support, text)] * bool(support > 0 or (gap > 0 and at in pair))
+    texts = [text for _, text in sorted(points, reverse=True)[:_MOST_POINTS]]
+    return [
+        f"Like for like, {scale.subject} here is {level(findings, region)} against the average.",
+        *(texts or ["No covariate's average effect clearly differs from that elsewhere."]),
+    ]
+
+
+def fit(findings: Findings) -> str:
+    """How close the fitted values are."""
+    result, scale, overall = findings.result, findings.scale, findings.diagnostics.loc["all"]
+    used, family = result.rows.used, result.predictor.family
+    observed, fitted = result.rows.observed[used], result.fitted[used]
+    if "auc" in overall:
+        text = (
+            "Given one yes and one no, the model gives the yes the higher chance "
+            f"{overall['auc']:.0%} of the time; guessing would manage 50%."
+        )
+    elif family.name == "gaussian":
+        miss = np.median(np.abs(np.expm1(fitted - observed) if scale.logged else observed - fitted))
+        text = (
+            f"The model accounts for {max(overall['r2'], 0):.0%} of the variation in {scale.name}. "
+            f"Half of its fitted values are within {plain(miss * (100 if scale.logged else 1))}"
+            f"{'%' * scale.logged} of the observed ones."
+        )
+    else:
+        weight = np.ones(len(fitted)) if result.rows.weight is None else result.rows.weight[used]
+        exposure = np.exp(result.rows.offset[used])
+        rate = fitted / exposure
+        ends = np.quantile(rate, [0.2, 0.8])
+        low, high = (
+            observed[rows] @ weight[rows] / (exposure[rows] @ weight[rows])
+            for rows in (rate <= ends[0], rate >= ends[1])
+        )
+        text = (
+            f"In the fifth of the rows that the model rates highest, {scale.subject} averages "
+            f"{plain(high)}; in the fifth that it rates lowest, {plain(low)}. Single rows vary "
+            "widely by chance."
+        )
+    return f"{text} This is on the rows that it was fitted to, so expect a worse fit on new ones."
+
+
+def what_is_left(findings: Findings, atlas: Atlas) -> str:
+    """Whether the model's errors form patches, and where."""
+    found, name, classes = findings.moran, findings.scale.name, atlas.hot_spots.classes
+    if np.isnan(found.p_value):
+        return "Whether its errors form patches on the map cannot be told from this data."
+    if found.p_value >= 0.05 or found.expected > found.I:
+        text = "Its errors form no patches on the map"
+    elif found.I < MATERIAL:
+        text = "Its errors form only faint patches on the map"
+    else:
+        text = (
+            "Its errors form patches on the map, so its predictions miss part of what location does"
+        )
+    text += f" (Moran's I is {plain(found.I, 0.1)}, where 0 is no pattern and 1 the most)."
+    for k, side in enumerate(("above", "below")):
+        if (share := np.mean(classes == k)) >= 0.005:
+            text += (
+                f" At {share:.0%} of places {name} is steadily {side} the model"
+                f", most of all {_near(atlas, classes == k, 2)}."
+            )
+    if found.I >= MATERIAL and not findings.result.settings["spatial_effect"]:
+        text += " To predict, fit again with the spatial effect (--spatial-effect)."
+    return text
+
+
+def sureness(findings: Findings) -> str:
+    """How well the borders are located, if they are real and ours."""
+    result = findings.result
+    if findings.has_zones or not findings.borders["real"].any():
+        return ""
+    used = result.rows.used
+    unsure, labels = result.prob[used] < _UNSURE, result.labels[used]
+    by_region = np.bincount(labels, unsure) / np.bincount(labels).clip(1)
+    return (
+        f"For {unsure.mean():.0%} of the rows, and {by_region.max():.0%} of those in region "
+        f"{by_region.argmax()}, the model is under {_UNSURE:.0%} sure of the region. Where there "
+        "are few rows, the line of a border is a guess."
+    )

@@ -1,0 +1,242 @@
+"""The dialogs' options, each standing for a flag. The engine checks their values."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from qgis.core import (
+    QgsProcessingParameterBoolean,
+    QgsProcessingParameterDefinition,
+    QgsProcessingParameterEnum,
+    QgsProcessingParameterField,
+    QgsProcessingParameterNumber,
+)
+
+
+@dataclass(frozen=True)
+class Option:
+    """One parameter.
+
+    Attributes
+    ----------
+    kind : {"field", "fields", "switch", "integer", "number", "choice"}
+    choices : dict
+        The label of each choice, and its arguments.
+    """
+
+    name: str
+    label: str
+    kind: str
+    flag: str
+    help: str
+    default: Any = None
+    choices: dict[str, str] | None = None
+    advanced: bool = True
+    required: bool = False
+
+    def parameter(self) -> Any:
+        named, optional = (self.name, self.label), not self.required and self.default is None
+        if self.kind in ("field", "fields"):
+            made = QgsProcessingParameterField(
+                *named, None, "INPUT", allowMultiple=self.kind == "fields", optional=optional
+            )
+        elif self.kind == "switch":
+            made = QgsProcessingParameterBoolean(*named, bool(self.default))
+        elif self.choices:
+            made = QgsProcessingParameterEnum(*named, list(self.choices), defaultValue=0)
+        else:
+            types = QgsProcessingParameterNumber.Type
+            kind = types.Integer if self.kind == "integer" else types.Double
+            made = QgsProcessingParameterNumber(*named, kind, self.default, optional)
+        made.setHelp(self.help)
+        if self.advanced:
+            made.setFlags(made.flags() | QgsProcessingParameterDefinition.Flag.FlagAdvanced)
+        return made
+
+    def fields(self, tool: Any, parameters: dict[str, Any], context: Any) -> list[str]:
+        if self.kind == "field":
+            return list(filter(None, [tool.parameterAsString(parameters, self.name, context)]))
+        if self.kind != "fields":
+            return []
+        read = getattr(tool, "parameterAsStrings", None) or tool.parameterAsFields
+        return list(filter(None, read(parameters, self.name, context)))
+
+    def arguments(self, tool: Any, parameters: dict[str, Any], context: Any) -> list[str]:
+        given = (parameters, self.name, context)
+        if self.kind == "switch":
+            return [self.flag] * tool.parameterAsBoolean(*given)
+        if self.choices:
+            return list(self.choices.values())[tool.parameterAsEnum(*given)].split()
+        values: list[Any] = self.fields(tool, parameters, context)
+        if self.kind in ("integer", "number") and tool.parameterAsString(*given):
+            read = tool.parameterAsInt if self.kind == "integer" else tool.parameterAsDouble
+            values = [read(*given)]
+        # With "=", a name that starts with a dash is no flag.
+        return [f"{self.flag}={value}" for value in values]
+
+
+def in_dialog_terms(message: str, options: tuple[Option, ...]) -> str:
+    """The engine's message, with the dialog's labels in place of flags."""
+    labels = {option.flag: option.label for option in options}
+    labels |= {"--features": "Covariates", "--spatial-slopes": "Smooth change"}
+    return re.sub(r"--[a-z-]+", lambda m: f"“{labels[m[0]]}”" if m[0] in labels else m[0], message)
+
+
+EXPOSURE = Option(
+    "EXPOSURE",
+    "Exposure",
+    "field",
+    "--exposure",
+    "For counts and amounts: the population, years insured or expected count.",
+)
+NO_DATA = Option(
+    "NO_DATA",
+    "No-data value",
+    "number",
+    "--no-data",
+    "A number that marks a gap. The usual ones, such as -9999, are recognised without it.",
+)
+MODEL = (
+    Option(
+        "RESPONSE",
+        "Response",
+        "field",
+        "--target",
+        "What you want to explain, such as a price or a yield.",
+        advanced=False,
+        required=True,
+    ),
+    Option(
+        "COVARIATES",
+        "Covariates",
+        "fields",
+        "--feature",
+        "The fields that help to explain it. If you pick none, all are used but ids, coordinates "
+        "and free text.",
+        advanced=False,
+    ),
+    Option(
+        "GOAL",
+        "Look for",
+        "choice",
+        "--selection",
+        "Real borders are drawn only where the data shows them. Zones summarise the map even "
+        "where change is gradual.",
+        choices={"Real borders": "", "Zones": "--selection=zoning"},
+    ),
+    Option(
+        "N_REGIONS",
+        "Number of regions",
+        "integer",
+        "--regions",
+        "Leave it unset to let the data decide.",
+    ),
+    Option(
+        "FAMILY",
+        "Kind of response",
+        "choice",
+        "--family",
+        "A measurement suits most data.",
+        choices={
+            "A measurement (gaussian)": "",
+            "Yes/no, or a share (binomial)": "--family=binomial",
+            "A count (poisson)": "--family=poisson",
+            "A positive amount (gamma)": "--family=gamma",
+            "An amount that may be zero (tweedie)": "--family=tweedie",
+        },
+    ),
+    Option(
+        "LOG",
+        "Model the logarithm",
+        "switch",
+        "--log-target",
+        "Best for prices and other skewed measurements. Effects are then percentages.",
+    ),
+    EXPOSURE,
+    Option("WEIGHTS", "Weights", "field", "--weights", "What each feature counts for."),
+    Option(
+        "SMOOTH",
+        "Smooth change",
+        "choice",
+        "--spatial-effect",
+        "Lets predictions follow gradual change too. With effects, each is added as a field.",
+        choices={
+            "None": "",
+            "In the level": "--spatial-effect",
+            "In the level and the effects": "--spatial-slopes",
+        },
+    ),
+    Option(
+        "VARYING",
+        "Regions differ in",
+        "choice",
+        "--varying",
+        "Regions that differ only in level come with relativities.",
+        choices={"Level and effects": "", "Level only": "--varying=level"},
+    ),
+    Option(
+        "UNITS",
+        "Units to keep whole",
+        "field",
+        "--units",
+        "Features with one value, such as a postcode, share a region.",
+    ),
+    Option(
+        "ZONES",
+        "Your own zones",
+        "field",
+        "--zones",
+        "Fits and tests the zones that this field names, and searches for none.",
+    ),
+    Option(
+        "CONTIGUOUS",
+        "Each region in one piece",
+        "switch",
+        "--contiguous",
+        "Otherwise a region may have several parts.",
+    ),
+    Option(
+        "MIN_SIZE",
+        "Smallest region",
+        "number",
+        "--min-region-size",
+        "A number of features or, if under 1, a share of them.",
+    ),
+    Option("MAX_SIZE", "Largest region", "number", "--max-region-size", "As for the smallest."),
+    Option(
+        "SIZE", "Size field", "field", "--size", "What those limits count in place of features."
+    ),
+    NO_DATA,
+    Option("SEED", "Seed", "integer", "--seed", "The same seed gives the same result.", 0),
+)
+PREDICTION = (
+    Option(
+        "INTERVAL",
+        "Prediction interval",
+        "number",
+        "--interval",
+        "A level such as 0.9 adds the fields lower and upper.",
+    ),
+    EXPOSURE,
+    NO_DATA,
+)
+VALIDATION = (
+    Option("FOLDS", "Folds", "integer", "--folds", "Each is a set of blocks, held out in turn.", 5),
+    Option(
+        "SKIP_COMPARISON",
+        "Skip the comparison with simpler models",
+        "switch",
+        "--no-compare",
+        "Saves over half of the time.",
+    ),
+    Option(
+        "REFITS",
+        "Refits for stability",
+        "integer",
+        "--refits",
+        "Ten or so show whether the borders survive resampling. Each takes as long as a fit.",
+        0,
+    ),
+)

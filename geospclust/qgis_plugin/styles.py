@@ -1,0 +1,72 @@
+"""How the result layers are drawn."""
+
+from __future__ import annotations
+
+import sqlite3
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from qgis.core import (
+    QgsClassificationQuantile,
+    QgsGraduatedSymbolRenderer,
+    QgsLineSymbol,
+    QgsRuleBasedRenderer,
+    QgsStyle,
+    QgsSymbol,
+)
+from qgis.PyQt.QtCore import Qt
+from qgis.PyQt.QtXml import QDomDocument
+
+Style = Callable[[Any], None]
+_CLASSES = 5
+
+
+def regions(results: Path) -> Style:
+    """The style that the engine stored, so that regions have the report's colours."""
+    with closing(sqlite3.connect(results)) as database:
+        [(text,)] = database.execute("SELECT styleQML FROM layer_styles")
+
+    def apply(layer: Any) -> None:
+        document = QDomDocument()
+        document.setContent(text)
+        layer.importNamedStyle(document)
+
+    return apply
+
+
+def borders(layer: Any) -> None:
+    root = QgsRuleBasedRenderer.Rule(None)
+    for label, test, look in (
+        ("Real border", '"real"', {"width": "0.8"}),
+        ("No real break", 'NOT "real"', {"width": "0.3", "line_style": "dash"}),
+    ):
+        symbol = QgsLineSymbol.createSimple({"color": "black", **look})
+        root.appendChild(QgsRuleBasedRenderer.Rule(symbol, 0, 0, test, label))
+    layer.setRenderer(QgsRuleBasedRenderer(root))
+
+
+def graduated(field: str, ramp_name: str, inverted: bool = False) -> Style:
+    def apply(layer: Any) -> None:
+        symbol, ramp = QgsSymbol.defaultSymbol(layer.geometryType()), None
+        if symbol is None:
+            return
+        if hasattr(symbol, "setSize"):
+            symbol.setSize(1.4)
+            symbol.symbolLayer(0).setStrokeStyle(Qt.PenStyle.NoPen)
+        renderer = QgsGraduatedSymbolRenderer(field)
+        renderer.setSourceSymbol(symbol)
+        renderer.setClassificationMethod(QgsClassificationQuantile())
+        renderer.updateClasses(layer, _CLASSES)
+        if ramp := QgsStyle.defaultStyle().colorRamp(ramp_name):
+            if inverted:
+                ramp.invert()
+            renderer.updateColorRamp(ramp)
+        layer.setRenderer(renderer)
+
+    return apply
+
+
+residuals = graduated("residual", "RdBu", inverted=True)
+predictions = graduated("predicted", "Viridis")
