@@ -188,7 +188,8 @@ def response_curves(
     """The mean along one covariate, from each region's 1st to its 99th percentile.
 
     Other covariates sit at the region's medians, the spatial effect at the region's
-    average, and the offset at zero. A spike is no part of the curve.
+    average, and the offset at zero. A spike is no part of the curve. ``adjusted`` curves are
+    like for like: at the whole map's medians, and allowing for smooth change.
     """
     check_level(level)
     predictor, parts = result.predictor, []
@@ -205,6 +206,7 @@ def response_curves(
         grid, shown = _grid(codings[j], raw[:, j])
         if not len(grid):
             continue
+        raw = result.rows.raw[_spread_over(np.flatnonzero(result.rows.used))] if adjusted else raw
         typical = np.array([_typical(coding, raw[:, i]) for i, coding in enumerate(codings)])
         x = encoded(result, np.tile(typical, (len(grid), 1)), j, grid)
         points = [Contrast(row[None], None, row.new_ones(1)) for row in x]

@@ -127,7 +127,7 @@ def check_a_batch_of_filtered_layers():
         assert len(rows) == layer.featureCount() < 200
         assert max(abs(r["predicted"] - slope * r[SIZE] - r["b"]) for r in rows) < 0.5
         assert 0.15 < found["RMSE"] < 0.3
-        assert "RMSE" in Path(found["REPORT"]).read_text("utf-8")
+        assert "rmse" in Path(found["REPORT"]).read_text("utf-8")
 
 
 def check_cancelling_a_background_task():

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import shapely
 from pyproj import Geod
+from scipy.spatial import KDTree
 
 from geospclust.outputs.pages.view import View
 
@@ -25,6 +26,7 @@ _COMPASS = (
     "north-west",
 )
 _NEAR = 400_000  # metres, within which a town is worth naming
+_NAMED, _MOST = 30, 0.6  # the towns that a reader may know; the share that makes a side
 _SPOTS = 100  # tried for each region's number
 
 
@@ -79,14 +81,31 @@ def whereabouts(view: View) -> str:
     return f"{text}, {length(distance[nearest])} {side} of {town['name']} ({town['countrycode']})."
 
 
-def side(view: View, xy: np.ndarray) -> str:
-    """The ninth of the frame that holds most of these places, such as ``north-east``."""
-    third = (
-        (3 * (xy - view.bounds[:2]) / (view.bounds[2:] - view.bounds[:2])).clip(0, 2).astype(int)
-    )
-    up, across = divmod(int(np.bincount(third @ [1, 3]).argmax()), 3)
-    words = ("south", "", "north")[up], ("west", "", "east")[across]
-    return "-".join(filter(None, words)) or "centre"
+def _town_among(view: View, marks: np.ndarray) -> str:
+    """The largest town whose nearest marks are nearly all among these, if there is one."""
+    offered, stretch = towns(view, most=_NAMED), (1, view.aspect)
+    if not offered or len(view.xy) < 3:
+        return ""
+    count = int(np.clip(len(view.xy) // 300, 2, 40))
+    places = np.array([(town.x, town.y) for town in offered]) * stretch
+    distance, near = KDTree(view.xy * stretch).query(places, count)
+    inside = (marks[near].mean(axis=1) > 0.7) & (distance[:, 0] < view.size / 30)
+    return offered[inside.argmax()].text if inside.any() else ""
+
+
+def where(view: View, marks: np.ndarray) -> str:
+    """Where the marks of this mask lie, such as ``in the north (as in Seattle)``."""
+    if not marks.any():
+        return "nowhere on the map"
+    low, high = view.bounds.reshape(2, 2)
+    across, up = (3 * (view.xy[marks] - low) / (high - low)).clip(0, 2).astype(int).T
+    words = []
+    for third, names in ((up, ("south", "", "north")), (across, ("west", "", "east"))):
+        shares = np.bincount(third, minlength=3) / len(third)
+        words += [names[shares.argmax()]] * bool(shares.max() > _MOST)
+    side = "-".join(filter(None, words)) or ("centre" if len(words) == 2 else "")
+    town = _town_among(view, marks)
+    return (f"in the {side}" if side else "in several parts") + f" (as in {town})" * bool(town)
 
 
 def scale_bar(view: View) -> tuple[float, str]:

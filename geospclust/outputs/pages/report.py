@@ -16,6 +16,7 @@ from geospclust.diagnostics.summary import summarise
 from geospclust.diagnostics.wording import number
 from geospclust.inputs.encoding import Numeric
 from geospclust.outputs.atomic import replacing
+from geospclust.outputs.colours import SIGNED
 from geospclust.outputs.pages import charts, context, story
 from geospclust.outputs.pages.atlas import Atlas, atlas_of
 from geospclust.outputs.pages.picture import picture
@@ -91,8 +92,8 @@ def _region_cards(findings: Findings, atlas: Atlas) -> list[_Card]:
     for name in findings.verdict._jumping:
         if name in _numeric(findings) - shown and len(cards) < _MOST_CARDS:
             text = (
-                f"The average effect of {name} does not clearly differ. What does is "
-                "its shape, or how it combines with another covariate."
+                f"On average {name} has a like effect in each region, but the regions differ in "
+                "its curve, or in how it combines with another covariate."
             )
             cards.append(_Card(name, text, chart=_curve(findings, atlas, name)))
     return cards
@@ -106,7 +107,7 @@ def _average_effects(findings: Findings, effects: list[Effect]) -> list[charts.B
     return charts.bars(
         [effect.step for effect in effects],
         [findings.scale.bounded(*row) for row in values],
-        [_INK] * len(effects),
+        [SIGNED[-2] if row[0] > 0 else SIGNED[1] for row in values],
         np.sort(np.abs(values))[:, [1, 0, 2]] * np.array([e.usual for e in effects])[:, None],
     )
 

@@ -8,19 +8,20 @@ from geospclust.diagnostics.differences import Effect
 from geospclust.diagnostics.findings import Findings
 from geospclust.diagnostics.moran import MATERIAL
 from geospclust.diagnostics.units import plain
-from geospclust.diagnostics.wording import joined
 from geospclust.errors import counted
 from geospclust.outputs.pages import context
 from geospclust.outputs.pages.atlas import Atlas
 from geospclust.outputs.pages.shadings import Surface
 
 _MOST_POINTS = 4  # ways in which one region differs
-_UNSURE = 0.9
+_UNSURE, _DOUBTFUL = 0.9, 0.33  # a region's probability, and a share of its rows under that
 
 
 def title(findings: Findings) -> str:
     if findings.result.predictor.n_regions > 1:
         return f"Regions for {findings.scale.name}"
+    if findings.verdict.kind != "uniform":
+        return f"How {findings.scale.name} changes over the map"
     return f"Does location matter for {findings.scale.name}?"
 
 
@@ -31,6 +32,8 @@ def region_name(findings: Findings, region: int) -> str:
 
 def short_level(findings: Findings, region: int) -> str:
     levels = findings.region_levels
+    if findings.is_level_only:
+        return level(findings, region).partition(" (")[0]
     return findings.scale.text(levels[region], float(np.nanmax(np.abs(levels))))
 
 
@@ -53,37 +56,23 @@ def difference(findings: Findings, effect: Effect) -> str:
     return f"{effect.step} changes {findings.scale.subject} by {first} and by {second}."
 
 
-def _near(atlas: Atlas, marks: np.ndarray, most: int = 1) -> str:
-    """Where most of these marks lie: near which towns or, failing those, on which side."""
-    view, towns = atlas.view, context.towns(atlas.view, most=25)
-    if len(towns) < 4:
-        return f"in the {context.side(view, view.xy[marks])}"
-    places = np.array([(town.x, town.y) for town in towns])
-    apart = np.linalg.norm((view.xy[marks, None] - places) * (1, view.aspect), axis=2)
-    votes = np.bincount(apart.argmin(axis=1), minlength=len(towns))
-    return f"near {joined([towns[i].text for i in np.argsort(-votes)[:most] if votes[i]])}"
-
-
 def place(findings: Findings, atlas: Atlas, region: int) -> str:
-    marks = findings.result.labels[atlas.view.rows] == region
-    return f"much of it {_near(atlas, marks)}" if marks.any() else "no rows"
+    return context.where(atlas.view, findings.result.labels[atlas.view.rows] == region)
 
 
 def drift(findings: Findings, atlas: Atlas, surface: Surface) -> str:
     """How far a surface ranges, and where its ends are."""
     scale, effect, (least, most) = findings.scale, surface.effect, surface.ends
-    low, high = (
-        f"{scale.text(end)} or {word} {_near(atlas, marks)}"
-        for end, word, marks in (
-            (least, "less", surface.values <= least),
-            (most, "more", surface.values >= most),
-        )
-    )
+    low = f"{scale.text(least)} {context.where(atlas.view, surface.values <= least)}"
+    high = f"{scale.text(most)} {context.where(atlas.view, surface.values >= most)}"
     if effect is None:
-        return f"Like for like, {scale.subject} against the average is {high}, and {low}."
+        return (
+            f"Like for like, {scale.subject} rises to about {high} and falls to about {low}, "
+            "against the average."
+        )
     return (
         f"{effect.step} changes {scale.subject} by {scale.bounded(*effect.average)} on average, "
-        f"but by {high}, and by {low}."
+        f"but by anything from {low} to {high}."
     )
 
 
@@ -91,6 +80,13 @@ def differing(findings: Findings) -> list[Effect]:
     """The effects that surely differ among the regions, the largest difference first."""
     found = [effect for effect in findings.effects_by_step if effect.gap[0] > 0]
     return sorted(found, key=lambda effect: -effect.gap[0])
+
+
+def _unsure(findings: Findings) -> tuple[float, np.ndarray]:
+    """The share of the rows whose region is in doubt: overall, and in each region."""
+    result = findings.result
+    unsure, labels = result.prob[result.rows.used] < _UNSURE, result.labels[result.rows.used]
+    return unsure.mean(), np.bincount(labels, unsure) / np.bincount(labels).clip(1)
 
 
 def _zones(findings: Findings) -> str:
@@ -107,13 +103,10 @@ def _zones(findings: Findings) -> str:
     return f"{text}; {real.sum()} of their {counted(len(real), 'border')} mark real breaks."
 
 
-def _levels(findings: Findings, atlas: Atlas) -> str:
+def _levels(findings: Findings) -> str:
     levels = findings.region_levels
     low, high = int(np.nanargmin(levels)), int(np.nanargmax(levels))
-    ends = [
-        f"{short_level(findings, k)} in region {k} ({place(findings, atlas, k)})"
-        for k in (low, high)
-    ]
+    ends = [f"{short_level(findings, k)} in region {k}" for k in (low, high)]
     return "Like for like, {} runs from {} to {}, against the average.".format(
         findings.scale.subject, *ends
     )
@@ -124,11 +117,13 @@ def finding(findings: Findings, atlas: Atlas) -> list[str]:
     sentences, effects = [str(findings.verdict)], findings.effects_by_step
     if len(atlas.view.regions) > 1:
         if findings.are_zones or findings.has_zones:
-            return [*sentences, _zones(findings), _levels(findings, atlas)]
+            return [*sentences, _zones(findings), _levels(findings)]
+        if _unsure(findings)[1].max() > _DOUBTFUL and findings.borders["real"].any():
+            sentences.append("Just where the borders run is uncertain.")
         largest, levels = differing(findings)[:1], findings.region_levels
         if largest and largest[0].gap[0] > (np.nanmax(levels) - np.nanmin(levels)) / 2:
             return [*sentences, f"The largest difference: {difference(findings, largest[0])}"]
-        return [*sentences, _levels(findings, atlas)]
+        return [*sentences, _levels(findings)]
     if findings.verdict.kind == "borders":
         return [*sentences, "One region was asked for, so those borders are not drawn here."]
     if atlas.surfaces:
@@ -138,7 +133,9 @@ def finding(findings: Findings, atlas: Atlas) -> list[str]:
         return [*sentences, ("For one, " if widest.effect else "") + drift(findings, atlas, widest)]
     if effects and effects[0].is_clear:
         change = f"{findings.scale.subject} by {findings.scale.bounded(*effects[0].average)}"
-        sentences.append(f"The strongest effect: {effects[0].step} changes {change}.")
+        sentences.append(
+            f"What matters most is {effects[0].feature}: {effects[0].step} changes {change}."
+        )
     return sentences
 
 
@@ -216,7 +213,7 @@ def what_is_left(findings: Findings, atlas: Atlas) -> str:
         if (share := np.mean(classes == k)) >= 0.005:
             text += (
                 f" At {share:.0%} of places {name} is steadily {side} the model"
-                f", most of all {_near(atlas, classes == k, 2)}."
+                f", {context.where(atlas.view, classes == k)}."
             )
     if found.I >= MATERIAL and not findings.result.settings["spatial_effect"]:
         text += " To predict, fit again with the spatial effect (--spatial-effect)."
@@ -225,14 +222,11 @@ def what_is_left(findings: Findings, atlas: Atlas) -> str:
 
 def sureness(findings: Findings) -> str:
     """How well the borders are located, if they are real and ours."""
-    result = findings.result
     if findings.has_zones or not findings.borders["real"].any():
         return ""
-    used = result.rows.used
-    unsure, labels = result.prob[used] < _UNSURE, result.labels[used]
-    by_region = np.bincount(labels, unsure) / np.bincount(labels).clip(1)
+    overall, by_region = _unsure(findings)
     return (
-        f"For {unsure.mean():.0%} of the rows, and {by_region.max():.0%} of those in region "
+        f"For {overall:.0%} of the rows, and {by_region.max():.0%} of those in region "
         f"{by_region.argmax()}, the model is under {_UNSURE:.0%} sure of the region. Where there "
         "are few rows, the line of a border is a guess."
     )

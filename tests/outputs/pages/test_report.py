@@ -70,7 +70,7 @@ def test_drift_is_shown_as_maps_whose_ends_hold_the_average(read, drifting):
         "What location adds to price, like for like",
         "Change in price for 10 more area",
     ]
-    assert numbers(page.inner_text(".card p")) == pytest.approx([3, 4.9, 1.2], abs=0.4)
+    assert numbers(page.inner_text(".card p")) == pytest.approx([3, 1.2, 4.9], abs=0.4)
 
 
 def test_zones_come_with_their_curve(read, rows):
