@@ -13,7 +13,7 @@ from benchmarks import peers, published
 from benchmarks.real import DATA
 from benchmarks.runner import FIRST_SEED, Task, run
 from geospclust.inputs.training import Given
-from geospclust.runtime import one_thread
+from geospclust.parallel import on_cores
 from geospclust.validation.comparison import Rivals
 from geospclust.validation.evaluation import score
 from geospclust.validation.study import Study
@@ -74,7 +74,7 @@ def held_out(data: str, method: str) -> Task:
         }
     study = Study.of(gsc.SpatialClusterRegressor(), Given(X, y), FIRST_SEED)
     splits, table = study.splits(cv), peers.with_coordinates(X)
-    with one_thread():
+    with on_cores():
         predicted = [
             peers.lightgbm(1).fit(table.iloc[train], y.iloc[train]).predict(table.iloc[test])
             if method == "LightGBM"

@@ -23,7 +23,7 @@ from benchmarks.runner import (
 from benchmarks.worlds import draw
 from geospclust.datasets import Simulation
 from geospclust.inputs.training import Given
-from geospclust.runtime import one_thread
+from geospclust.parallel import on_cores
 from geospclust.validation import comparators
 from geospclust.validation.comparison import RIVALS, Rivals
 from geospclust.validation.study import Study
@@ -67,7 +67,7 @@ def replication(design: str, n: int, method: str, seed: int) -> Task:
             for p in (world.train, world.test)
         )
         return accuracy(world, peers.lightgbm(1).fit(train, world.train["y"]).predict(test))
-    with one_thread():
+    with on_cores():
         return _comparator(world, method, seed)
 
 

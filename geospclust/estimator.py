@@ -21,11 +21,12 @@ from geospclust.inputs import frames
 from geospclust.inputs.amounts import read_weights
 from geospclust.inputs.response import as_trained, class_labels
 from geospclust.inputs.training import Given
+from geospclust.parallel import on_cores
 from geospclust.pipeline import dask_frames as lazy
 from geospclust.pipeline import fitting, prediction
 from geospclust.pipeline.options import Options
 from geospclust.pipeline.result import Result
-from geospclust.runtime import one_thread, progress_bar
+from geospclust.runtime import progress_bar
 from geospclust.solvers.settings import EM, Annealed
 
 if TYPE_CHECKING:
@@ -76,7 +77,7 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         The same seed gives the same result, whatever ``n_jobs`` is. It starts the gate's
         networks; the number of regions that "auto" finds does not depend on it.
     n_jobs : int, optional
-        Candidates for the number of regions fitted at once, through joblib.
+        The cores to use: one by default, and -1 for all.
     device : str
         The PyTorch device. It must support double precision.
     verbose : bool
@@ -188,7 +189,11 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         """
         options = Options.check(self.get_params(deep=False))
         data = Given(X, y, geometry, boundary, offset, sample_weight, units, zones, size)
-        with collected_warnings() as notes, one_thread(), progress_bar(self.verbose) as progress:
+        with (
+            collected_warnings() as notes,
+            on_cores(self.n_jobs),
+            progress_bar(self.verbose) as progress,
+        ):
             result = fitting.fit(options, data, graph, progress)
         self._hold(replace(result, notes=notes))
         for note in notes:
@@ -218,7 +223,8 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         predictor = self._findings.result.predictor
         if lazy.is_lazy(X):
             return lazy.predict(predictor, X, geometry, offset, soft, self.missing)
-        return prediction.predict(predictor, X, geometry, offset, soft, self.missing).mean
+        with on_cores(self.n_jobs):
+            return prediction.predict(predictor, X, geometry, offset, soft, self.missing).mean
 
     def _is_binomial(self) -> bool:
         fitted = getattr(self, "_fitted", None)
@@ -434,8 +440,7 @@ def load(path: str | Path) -> SpatialClusterRegressor:
     result = read(Path(path))
     try:
         model = SpatialClusterRegressor(**result.settings)
-        Options.check(result.settings)
-    except (InputError, KeyError, TypeError) as error:
+    except TypeError as error:
         raise damaged(Path(path), f"settings: {error}") from None
     model._hold(result)
     return model

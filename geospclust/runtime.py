@@ -1,24 +1,16 @@
-"""Seeds, threads, parallel jobs and progress bars."""
+"""Seeds and progress bars."""
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
-from functools import cache
 from numbers import Integral
-from typing import Any, TypeVar
 
 import numpy as np
-from joblib import Parallel, delayed
-from joblib.parallel import get_active_backend
-from threadpoolctl import ThreadpoolController
 from tqdm.std import tqdm
 
 from geospclust.errors import InputError
-
-T = TypeVar("T")
 
 # Told what is starting, and what share of the whole job is done.
 Progress = Callable[[str, float], None]
@@ -67,55 +59,6 @@ def progress_bar(verbose: object) -> Iterator[Progress]:
 
         yield show
         show("done", 1)
-
-
-@cache
-def _controller(_loaded_modules: int) -> ThreadpoolController:
-    """Finding the thread pools is slow, so look again only after new imports."""
-    return ThreadpoolController()
-
-
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """Compute on one thread.
-
-    Sums come out differently when split among threads, and the optimiser amplifies that. On
-    one thread a seed gives one answer whatever ``n_jobs`` is, and parallel fits never
-    oversubscribe the cores.
-    """
-    import torch
-
-    before = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with _controller(len(sys.modules)).limit(limits=1):
-            yield
-    finally:
-        torch.set_num_threads(before)
-
-
-def _alone(function: Callable[..., T], arguments: tuple[Any, ...]) -> T:
-    with one_thread():
-        return function(*arguments)
-
-
-def run_jobs(
-    function: Callable[..., T],
-    jobs: Iterable[tuple[Any, ...]],
-    n_jobs: int | None,
-    progress: Progress = silent,
-    stage: str = "",
-) -> list[T]:
-    """Run independent jobs through joblib's current backend; results keep the jobs' order."""
-    calls = [delayed(_alone)(function, arguments) for arguments in jobs]
-    progress(stage, 0)
-    results = []
-    # Some backends, such as multiprocessing, give their results only all together.
-    return_as = "generator" if get_active_backend()[0].supports_return_generator else "list"
-    for result in Parallel(n_jobs=n_jobs, return_as=return_as, max_nbytes=None)(calls):
-        results.append(result)
-        progress(stage, len(results) / len(calls))
-    return results
 
 
 def resolve_seed(random_state: object) -> int:

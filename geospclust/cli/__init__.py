@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import gc
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from importlib import import_module
 
 from geospclust.cli.arguments import UsageError, build_parser, wants_json
@@ -14,8 +16,20 @@ from geospclust.errors import InputError
 __all__ = ["build_parser", "main"]
 
 
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Searching the libraries' objects for garbage would take a third of a short command's time."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Returns 0, or 2 for bad input, or 130 if it was stopped."""
+    whole_process = argv is None
     argv = list(sys.argv[1:] if argv is None else argv)
     for_programs = wants_json(argv)
     with console(for_programs) as out, stopping_on_sigterm():
@@ -25,7 +39,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             arguments.quiet = arguments.quiet and not for_programs
             if arguments.watch_stdin:
                 watch_stdin()
-            out.done(**import_module(f"geospclust.cli.{arguments.command}").run(arguments))
+            with _without_collecting() if whole_process else nullcontext():
+                command = import_module(f"geospclust.cli.{arguments.command}")
+            out.done(**command.run(arguments))
         except (InputError, OSError, UsageError) as error:
             out.error("usage" if isinstance(error, UsageError) else "input", str(error))
             return 2

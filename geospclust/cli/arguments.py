@@ -163,7 +163,7 @@ def _modelling(parser: argparse.ArgumentParser) -> None:
         help="fill gaps and say so (default), or stop",
     )
     add("--seed", type=int, default=0, metavar="N", help="default: 0")
-    add("--jobs", type=int, metavar="N", help="fits to run at once; -1 for one on each core")
+    add("--jobs", type=int, default=-1, metavar="N", help="the cores to use (default: all)")
 
 
 def _writing(

@@ -70,8 +70,8 @@ def reserved_stderr() -> Iterator[TextIO | None]:
     """Standard error, for us alone. What libraries and workers print there goes to the output."""
     with ExitStack() as stack:
         stream: Any = sys.stderr
-        if stream is not None and stream is sys.__stderr__ and sys.__stdout__ is not None:
-            stream.flush()
+        if sys.__stderr__ is not None and stream is sys.__stderr__ and sys.__stdout__ is not None:
+            sys.__stderr__.flush()
             stream = stack.enter_context(os.fdopen(os.dup(2), "w"))
             stack.callback(os.dup2, stream.fileno(), 2)
             os.dup2(1, 2)

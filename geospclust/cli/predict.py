@@ -15,20 +15,21 @@ import geospclust.pipeline.prediction as prediction
 from geospclust.cli.files import check_free, input_reader
 from geospclust.cli.modelling import log_exposure
 from geospclust.errors import InputError, counted
-from geospclust.estimator import load
 from geospclust.inputs.files.reading import Reader
 from geospclust.outputs.files import gis
 from geospclust.outputs.files.columns import ids_as_columns, with_results
 from geospclust.outputs.files.streaming import write_batches
+from geospclust.parallel import on_cores
 from geospclust.pipeline.result import Result
 from geospclust.runtime import progress_bar
+from geospclust.storage.archive import read
 
 
 def _predicted(arguments: Namespace, result: Result, reader: Reader) -> Iterator[gpd.GeoDataFrame]:
     predictor, missing = result.predictor, result.settings["missing"]
     exposure = arguments.exposure or result.source.get("exposure")
     done = 0
-    with progress_bar(not arguments.quiet) as progress:
+    with progress_bar(not arguments.quiet) as progress, on_cores(-1):
         for rows in reader.batches():
             progress(f"{done:,} rows done", done / max(reader.length or len(rows), 1))
             new = prediction.read_rows(predictor, rows, None, log_exposure(rows, exposure), missing)
@@ -50,7 +51,7 @@ def _predicted(arguments: Namespace, result: Result, reader: Reader) -> Iterator
 def run(arguments: Namespace) -> dict[str, Any]:
     suffix = gis.format_of(arguments.out, gis.ROW_FORMATS)
     check_free(arguments, [arguments.out])
-    result = load(arguments.model)._findings.result
+    result = read(arguments.model)
     if arguments.exposure and result.predictor.response.offset is None:
         raise InputError("The model was fitted without an exposure. Drop --exposure.")
     reader = replace(

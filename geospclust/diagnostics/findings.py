@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, wraps
+from typing import Any, TypeVar, cast
 
 import geopandas as gpd
 import numpy as np
@@ -25,16 +26,27 @@ from geospclust.diagnostics.verdict import Tested, Verdict, open_problem, tested
 from geospclust.diagnostics.zone_test import ZoneTest, zone_test
 from geospclust.errors import collected_warnings
 from geospclust.model.hidden import Hidden
+from geospclust.parallel import in_parallel, on_cores
 from geospclust.pipeline.neighbours import penalty_graph
 from geospclust.pipeline.problems import problem_of
 from geospclust.pipeline.result import Result
-from geospclust.runtime import one_thread, silent
+from geospclust.runtime import silent
 from geospclust.solvers.job import Job
 from geospclust.solvers.settings import EM
 from geospclust.solvers.zoning.curve import captured
 
 _REGION_COLUMNS = ["n_obs", "share", "mean_obs", "mean_fit", "mean_prob", "rmse"]
 _LEVEL_ROWS = 50_000
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _on_its_cores(method: Method) -> Method:
+    @wraps(method)
+    def run(self: Findings, *arguments: Any, **options: Any) -> Any:
+        with on_cores(self.result.settings["n_jobs"]):
+            return method(self, *arguments, **options)
+
+    return cast("Method", run)
 
 
 class Findings:
@@ -71,15 +83,21 @@ class Findings:
         return row | {"moran_i": found.I, "moran_p": found.p_value}
 
     @cached_property
+    @_on_its_cores
     def diagnostics(self) -> pd.DataFrame:
         result, predictor = self.result, self.result.predictor
         labels, residual = result.labels[result.rows.used], result.residual[result.rows.used]
-        rows: dict[int | str, dict[str, float]] = {}
-        for k in range(predictor.n_regions):
+
+        def described(k: int | str) -> dict[str, float]:
+            if k == "all" or predictor.n_regions == 1:
+                return self._describe(result.labels >= 0, 1, self.moran)
             inside = np.flatnonzero(labels == k)
             found = moran(residual[inside], result.moran_graph.among(inside))
-            rows[k] = self._describe(result.labels == k, len(inside) / len(labels), found)
-        rows["all"] = self._describe(result.labels >= 0, 1, self.moran)
+            return self._describe(result.labels == k, len(inside) / len(labels), found)
+
+        names: list[int | str] = ["all", *range(predictor.n_regions)]
+        whole, *each = in_parallel(described, names)
+        rows = dict(enumerate(each)) | {"all": whole}
         table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("region")
         if "noise_sd" in predictor.family.measures:
             variance = predictor.network.noise.cpu().numpy()[:, 0]
@@ -114,18 +132,18 @@ class Findings:
         return Companion.fit(open_problem(problem) if opened else problem, hidden, own, count)
 
     @cached_property
-    @one_thread()
+    @_on_its_cores
     def companion(self) -> Companion:
         return self._companion_of(self.result.labels, self.result.predictor.network.hidden, False)
 
     @cached_property
-    @one_thread()
+    @_on_its_cores
     def tested(self) -> Tested:
         with collected_warnings():
             return tested_partition(self.result)
 
     @cached_property
-    @one_thread()
+    @_on_its_cores
     def verdict(self) -> Verdict:
         tested, hidden = self.tested, self.tested.hidden
         if tested.count > 1:  # a dense unit reads every covariate, so it would hide which differ
@@ -138,16 +156,16 @@ class Findings:
         )
 
     @cached_property
-    @one_thread()
+    @_on_its_cores
     def borders(self) -> gpd.GeoDataFrame:
         alone = self.result.predictor.n_regions == 1
         return borders(self.result, self.result.labels if alone else self.tested.labels)
 
-    @one_thread()
+    @_on_its_cores
     def border_bands(self, level: float) -> gpd.GeoDataFrame:
         return border_bands(self.result, level)
 
-    @one_thread()
+    @_on_its_cores
     def sensitivities(self, level: float) -> pd.DataFrame:
         check_level(level)
         table = self.effects
@@ -156,7 +174,7 @@ class Findings:
         return table.drop(columns=effects.ADJUSTED)
 
     @cached_property
-    @one_thread()
+    @_on_its_cores
     def effects(self) -> pd.DataFrame:
         return effects.sensitivities(self.result, self.companion, 0.95)
 
@@ -168,14 +186,14 @@ class Findings:
     def effects_by_step(self) -> list[Effect]:
         return effects_by_step(self.result, self.effects)
 
-    @one_thread()
+    @_on_its_cores
     def location_effect(self, xy: np.ndarray, labels: np.ndarray) -> np.ndarray:
         """What each place adds, like for like, whether or not the model has a smooth level."""
         posterior, field = self.companion.estimate.posterior, self.companion.design.field
         return location_effect(self.result, posterior, field, xy, labels)
 
     @cached_property
-    @one_thread()
+    @_on_its_cores
     def region_levels(self) -> np.ndarray:
         """What lying in each region adds, like for like, by the model itself."""
         result, network = self.result, self.result.predictor.network
@@ -186,13 +204,13 @@ class Findings:
         )
         return pd.Series(each).groupby(labels).mean().reindex(range(count)).to_numpy()
 
-    @one_thread()
+    @_on_its_cores
     def response_curves(
         self, feature: str, level: float = 0.95, adjusted: bool = False
     ) -> pd.DataFrame:
         return effects.response_curves(self.result, self.companion, feature, level, adjusted)
 
-    @one_thread()
+    @_on_its_cores
     def local_effects(self, xy: np.ndarray, labels: np.ndarray) -> pd.DataFrame:
         return local_effects(self.result, self.companion, self.effects, xy, labels)
 
@@ -222,12 +240,12 @@ class Findings:
         return several and result.in_doubt is None and not self.borders["real"].all()
 
     @cached_property
-    @one_thread()
+    @_on_its_cores
     def zone_test(self) -> ZoneTest:
         return zone_test(self.result)
 
     @cached_property
-    @one_thread()
+    @_on_its_cores
     def learned_zones(self) -> pd.DataFrame:
         """The user's zones beside as many learned ones, on held-out rows."""
         problem, rows = problem_of(self.result, penalised=False)
@@ -236,7 +254,7 @@ class Findings:
             return captured(Job(problem, EM(), 0), [self.result.predictor.n_regions], silent, given)
 
     @cached_property
-    @one_thread()
+    @_on_its_cores
     def relativities(self) -> pd.DataFrame:
         return relativities(self.result)
 

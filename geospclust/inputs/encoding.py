@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
-from scipy.stats import skew
+import scipy
 
 from geospclust.errors import (
     InputError,
@@ -70,12 +70,12 @@ class Numeric:
         span = high - low
         coding = cls(name, is_date, fill, flag, low - span / 4, high + span / 4, low, span)
         sample = np.sort(known)[:: len(known) // 20_000 + 1]
-        distinct, lean = len(np.unique(sample)), skew(coding._shape(sample))
+        distinct, lean = len(np.unique(sample)), scipy.stats.skew(coding._shape(sample))
         if distinct > 10 and abs(lean) > _SKEWED:
             # Below its origin a logarithm is steep, so the near fence closes in.
             near = {"low": low} if lean > 0 else {"high": high, "origin": high, "unit": -span}
             options = [replace(coding, bend=3.0**power, **near) for power in range(1, 8)]  # type: ignore[arg-type]
-            leans = np.array([skew(option._shape(sample)) for option in options])
+            leans = np.array([scipy.stats.skew(option._shape(sample)) for option in options])
             coding = options[int(np.argmax(leans < max(leans.min() + 0.1, 0.2)))]
         shaped = coding._shape(known)
         scale = _DUMMY_SCALE if distinct <= 2 else max(float(shaped.std()), 0.1 * np.ptp(shaped))

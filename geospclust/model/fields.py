@@ -16,6 +16,7 @@ from torch import Tensor
 
 from geospclust.model.hidden import soft_clip
 from geospclust.model.kmeans import kmeans
+from geospclust.parallel import in_parallel
 
 MOST_OCTAVES = 8  # of one surface; the groups of successive surfaces are numbered this far apart
 _ROWS_PER_KNOT = 6  # fewer would let the field follow single rows
@@ -24,7 +25,7 @@ _FIRST_OCTAVE = 6  # basis functions in it; each later octave has twice as many
 # The kernel reaches across the whole map. A shorter one falls back to the mean inside gaps in
 # the data, where predictions are most needed.
 _KERNEL_RANGE, _KERNEL_POWER = 6.0, 1.4
-_CHUNK = 256
+_KERNEL_VALUES = 200_000  # worked out at once
 _CURVE_CLIP = 0.6  # curves level off at this share of the usual bound, or their tails would rule
 
 
@@ -54,10 +55,14 @@ def octaves_size(octaves: int) -> int:
 def term_values(terms: Tensor, x: Tensor) -> Tensor:
     """The values, ``(q, n)``, of ``Field.terms``. Curves are Hermite polynomials."""
     covariate, degree, partner = terms
-    line, z = soft_clip(x.T[covariate]), _CURVE_CLIP * soft_clip(x.T[covariate] / _CURVE_CLIP)
-    curve = torch.where(degree[:, None] == 2, (z**2 - 0.9) / 1.1, z * (z**2 - 2.4) / 1.3)
-    other = torch.where(partner[:, None] < 0, 1.0, soft_clip(x.T[partner]))
-    return torch.where(degree[:, None] == 1, line, curve) * other
+    values, bent, paired = soft_clip(x.T[covariate]), degree > 1, partner >= 0
+    if bent.any():
+        z = _CURVE_CLIP * soft_clip(x.T[covariate[bent]] / _CURVE_CLIP)
+        second = degree[bent, None] == 2
+        values[bent] = torch.where(second, (z**2 - 0.9) / 1.1, z * (z**2 - 2.4) / 1.3)
+    if paired.any():
+        values[paired] *= soft_clip(x.T[partner[paired]])
+    return values
 
 
 @dataclass(frozen=True)
@@ -126,7 +131,10 @@ class Field:
         """The level and each term's coefficient, ``(1 + q, n)``, in bounded memory."""
         by_function = weight.new_zeros(1 + len(self.sizes), len(self.knots))
         by_knot = by_function.index_put_(self.layout, weight) @ self.mixing
-        return torch.cat([by_knot @ _kernel(self.knots, part) for part in s.split(_CHUNK)], dim=1)
+        parts = s.split(_KERNEL_VALUES // len(self.knots))
+        return torch.cat(
+            in_parallel(lambda part: by_knot @ _kernel(self.knots, part), parts), dim=1
+        )
 
     def surface(self, weight: Tensor, x: Tensor, s: Tensor) -> Tensor:
         """``weight @ self.columns(x, s)``, without forming the columns."""

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from geospclust.model.problem import normal
 from geospclust.model.votes import Votes, floored
+from geospclust.parallel import in_parallel
 
-_CHUNK = 1024
+_CHUNK = 3000
 
 
 def gate_inputs(s: Tensor) -> Tensor:
@@ -71,7 +72,7 @@ class Gate:
         if self.activation == "relu":
             hidden = (self.inner @ inputs).relu()
         else:  # tanh, by way of the faster sigmoid
-            hidden = 2 * (2 * self.inner @ inputs).sigmoid_() - 1
+            hidden = (2 * self.inner @ inputs).sigmoid_().mul_(2).sub_(1)
         return torch.baddbmm(self.outer[..., -1:], self.outer[..., :-1], hidden)
 
     def log_prob(self, s: Tensor) -> Tensor:
@@ -89,9 +90,10 @@ class Gate:
         Double precision keeps a place's region the same whichever rows come with it.
         """
         exact = replace(self, inner=self.inner.double(), outer=self.outer.double())
-        parts = [
-            exact.logits(gate_inputs(part)).log_softmax(1).logsumexp(0) for part in s.split(_CHUNK)
-        ]
+        parts = in_parallel(
+            lambda part: exact.logits(gate_inputs(part)).log_softmax(1).logsumexp(0),
+            s.split(_CHUNK),
+        )
         return torch.cat(parts, dim=1) - np.log(len(self.inner))
 
     def select(self, regions: Tensor) -> Gate:

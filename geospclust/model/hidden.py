@@ -29,8 +29,11 @@ def _hinges(x: Tensor, knots: Tensor) -> Tensor:
     """1, x and a rounded hinge at each knot: ``(C, HINGES + 2, n)`` from ``(C, n)``."""
     rounding = (knots[:, 1] - knots[:, 0])[:, None, None] / 2
     beyond = x[:, None] - knots[..., None]
-    hinge = torch.addcmul(rounding**2, beyond, beyond).sqrt_().add_(beyond).div_(2)
-    return torch.cat([torch.ones_like(x)[:, None], x[:, None], hinge], dim=1)
+    units = x.new_empty(len(x), HINGES + 2, x.shape[1])
+    units[:, 0], units[:, 1] = 1, x
+    square = torch.addcmul(rounding**2, beyond, beyond)
+    torch.lerp(square.sqrt_(), beyond, 0.5, out=units[:, 2:])
+    return units
 
 
 @dataclass(frozen=True)
@@ -101,14 +104,16 @@ class Hidden:
 
     def curves(self, x: Tensor) -> Tensor:
         """The curve units, ``(C, SHAPES, n)``."""
-        return self.mixing @ _hinges(x.T[self.curved], self.knots)
+        return self.mixing.to(x) @ _hinges(x.T[self.curved], self.knots.to(x))
 
     def dense_units(self, x: Tensor) -> Tensor:
         """The dense units, ``(H, n)``."""
-        return getattr(functional, self.activation)(self.dense[:, :-1] @ x.T + self.dense[:, -1:])
+        dense = self.dense.to(x)
+        return getattr(functional, self.activation)(dense[:, :-1] @ x.T + dense[:, -1:])
 
     def __call__(self, x: Tensor) -> Tensor:
-        """All columns, ``(D, n)``."""
+        """All columns, ``(D, n)``, in the precision of ``x``."""
+        x = x.T.contiguous().T
         bounded = soft_clip(x.T)
         products = bounded[self.pairs[0]] * bounded[self.pairs[1]]
         ones = x.new_ones(1, len(x))

@@ -6,9 +6,9 @@ import warnings
 
 import numpy as np
 import torch
-from scipy.cluster.vq import kmeans2
-from sklearn.cluster import KMeans
 from torch import Tensor
+
+_SEEDING_ROWS = 8  # for each centre
 
 
 def kmeans(
@@ -16,15 +16,20 @@ def kmeans(
 ) -> tuple[Tensor, Tensor]:
     """Centres and labels. With fewer distinct rows than clusters, some stay empty.
 
-    A quick, rough clustering serves for patches; ``careful`` seeds well and converges.
+    A quick, rough clustering serves for patches; ``careful`` seeds well, from the first rows.
     """
+    from scipy.cluster.vq import kmeans2  # predicting needs neither library
+    from sklearn.cluster import KMeans, kmeans_plusplus
+
     values, count = points.cpu().numpy(), min(count, len(points))
     with warnings.catch_warnings():
         warnings.filterwarnings(
             "ignore", "Number of distinct clusters|One of the clusters is empty"
         )
         if careful:
-            found = KMeans(count, max_iter=30, random_state=rng.integers(2**31)).fit(values)
+            some, seed = values[: _SEEDING_ROWS * count], int(rng.integers(2**31))
+            start = kmeans_plusplus(some, count, random_state=seed, n_local_trials=3)[0]
+            found = KMeans(count, init=start, n_init=1, max_iter=10).fit(values)
             centres, labels = found.cluster_centers_, found.labels_
         else:
             centres, labels = kmeans2(

@@ -7,17 +7,18 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy
 import torch
-from scipy.optimize import minimize
 from scipy.spatial import KDTree
 from torch import Tensor
 
 from geospclust.model.fields import distances
 from geospclust.model.problem import Sites
+from geospclust.parallel import in_parallel, pieces
 from geospclust.spatial.nearest import nearest_others
 
 _NEIGHBOURS = 24  # more predict slightly better, at a cost that grows with the cube
-_CHUNK = 2048
+_CHUNK = 1500
 _REAL_GAIN = 8.0  # log-likelihood that local kriging must add to be kept
 _TUNING_ROWS, _TUNING_NEIGHBOURS = 3000, 16  # enough to estimate a range and a nugget
 
@@ -60,24 +61,18 @@ class Kriging:
             mean, variance = self(sites.places)
             return mean[sites.index], variance[sites.index]
         count = min(_NEIGHBOURS, len(self.places))
-        means, variances = [], []
-        for start in range(0, len(s), _CHUNK):
-            rows = slice(start, start + _CHUNK)
+
+        def at(rows: slice) -> Tensor:
             distance, found = self._tree.query(s[rows].cpu().numpy(), count)
             index = torch.as_tensor(found, device=s.device)
             near, nugget = self.places[index], self.nugget[index]
             if skip is not None:
                 nugget = torch.where(index == skip[rows, None], 1e12, nugget)
-            mean, variance = _krige(
-                distances(near, near),
-                s.new_tensor(distance),
-                self.residual[index],
-                nugget,
-                self.length_scale,
-            )
-            means.append(mean)
-            variances.append(variance * self.variance)
-        return torch.cat(means), torch.cat(variances)
+            known = distances(near, near), s.new_tensor(distance), self.residual[index], nugget
+            return torch.stack(_krige(*known, self.length_scale))
+
+        mean, variance = torch.cat(in_parallel(at, pieces(len(s), _CHUNK)), dim=1)
+        return mean, variance * self.variance
 
 
 def fit_kriging(
@@ -96,18 +91,22 @@ def fit_kriging(
         return None
     among, spacing = distances(s[index], s[index]), float(towards[towards > 0].median())
     noise, least = noise / noise.median(), least * float(noise.median())
+    values, noises = residual[index], noise[index]
 
     def misfit(log_settings: np.ndarray) -> tuple[float, float]:
         length_scale, nugget = np.exp(log_settings).tolist()
-        mean, variance = _krige(
-            among, towards, residual[index], nugget * noise[index], length_scale * spacing
-        )
+
+        def at(some: slice) -> Tensor:
+            known = among[some], towards[some], values[some], nugget * noises[some]
+            return torch.stack(_krige(*known, length_scale * spacing))
+
+        mean, variance = torch.cat(in_parallel(at, pieces(len(rows), _CHUNK)), dim=1)
         variance = variance + nugget * noise[rows]
         seen = float(((residual[rows] - mean).square() / variance).mean())
         scale = max(seen, least / nugget) + 1e-300
         return float(variance.log().sum() + len(rows) * (math.log(scale) + seen / scale)) / 2, scale
 
-    best = minimize(
+    best = scipy.optimize.minimize(
         lambda settings: misfit(settings)[0],
         [1.0, 1.0],
         method="Nelder-Mead",

@@ -12,6 +12,7 @@ from geospclust.model.gate import Gate
 from geospclust.model.hidden import Hidden
 from geospclust.model.kriging import Kriging
 from geospclust.model.posterior import Posterior
+from geospclust.parallel import in_parallel
 
 _CHUNK = 4096
 
@@ -43,7 +44,8 @@ class Network:
 
     def expert_eta(self, x: Tensor) -> Tensor:
         """Every expert's linear predictor, ``(K, n)``, without the spatial effect."""
-        return torch.cat([self.posterior.weight @ self.hidden(c) for c in x.split(_CHUNK)], dim=1)
+        parts = in_parallel(lambda part: self.posterior.weight @ self.hidden(part), x.split(_CHUNK))
+        return torch.cat(parts, dim=1)
 
     def spatial_effect(self, x: Tensor, s: Tensor) -> Tensor:
         """Both scales of the spatial effect; zero where there is none."""

@@ -20,6 +20,7 @@ _TYPICAL = (1.0, 0.1, 0.05, 0.05, 0.01, 0.05)  # first prior variance of each ki
 _POOLING = 1.5  # how many well-measured weights a kind's typical variance counts for
 _LEVEL_POOLING, _SLOPE_POOLING = 2.0, 0.3  # the same, for a surface's typical variance
 _SMALLEST, _LARGEST = 1e-7, 1e4
+_BLOCK = 160  # rows of a triangular matrix that are multiplied at once
 NONE = 1e-10  # the prior variance of a weight that is switched off
 
 
@@ -85,19 +86,40 @@ class Posterior:
         With ``site``, which gives each row's place, ``shared`` has a column for each place.
         """
         smooth = self.shared.to(shared) @ shared
-        return self.weight @ own + (smooth if site is None else smooth[site])
+        return self.weight.to(own) @ own + (smooth if site is None else smooth[site])
+
+    def dof(self, normal: NormalEquations) -> float:
+        """The effective degrees of freedom of the fit to these equations."""
+        parts = (
+            (self.covariance, normal.gram, 1),
+            (self.cross_covariance, normal.cross, 2),
+            (self.shared_covariance, normal.shared_gram, 1),
+        )
+        return max(sum(times * float((a * b).sum()) for a, b, times in parts), 0.0)
 
     @cached_property
     def _root(self) -> Tensor:
         return _factor(self.covariance).mT.float().contiguous()
+
+    @cached_property
+    def _folded(self) -> Tensor:
+        """The triangular matrix with the quadratic form of the field's covariance."""
+        return self.shared_covariance.tril() + self.shared_covariance.tril(-1)
+
+    def _field_variance(self, shared: Tensor) -> Tensor:
+        total = shared.new_zeros(shared.shape[1])
+        for start in range(0, len(shared), _BLOCK):
+            end = start + _BLOCK
+            part = self._folded[start:end, :end].to(shared) @ shared[:end]
+            total += part.mul_(shared[start:end]).sum(0)
+        return total
 
     def eta_var(self, own: Tensor, shared: Tensor, site: Tensor | None = None) -> Tensor:
         """The posterior variance of ``predict``, worked out in the precision of ``shared``."""
         if not len(shared):
             # As a sum of squares this is safe in single precision, at twice the speed.
             return (self._root @ own.float()).square_().sum(1).to(own).clamp_min(1e-12)
-        cross = self.cross_covariance.to(shared) @ shared
-        smooth = (self.shared_covariance.to(shared) @ shared).mul_(shared).sum(0)
+        cross, smooth = self.cross_covariance.to(shared) @ shared, self._field_variance(shared)
         if site is not None:
             cross, smooth = cross[..., site], smooth[site]
         columns = own.to(shared)

@@ -14,6 +14,8 @@ from scipy import sparse
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from geospclust.parallel import cores
+
 VOTERS = 10
 # The networks' probabilities are taken to be at least this, so that votes can overrule them.
 LEAST_PROBABILITY = 1e-3
@@ -62,7 +64,7 @@ class Votes:
 
     def weights(self, s: Tensor) -> sparse.csr_array:
         ranks = range(1, min(VOTERS + 1, len(self.places)) + 1)
-        distance, index = self._tree.query(s.cpu().numpy(), list(ranks))
+        distance, index = self._tree.query(s.cpu().numpy(), list(ranks), workers=cores())
         return vote_weights(distance, index, len(self.places), self.softness)
 
     def __call__(self, s: Tensor) -> Tensor:

@@ -15,8 +15,7 @@ from geospclust.errors import InputError, counted, suggest
 from geospclust.inputs import limits
 from geospclust.model.families import FAMILIES
 from geospclust.runtime import resolve_seed
-from geospclust.solvers.selection import REFITTING_LIMIT
-from geospclust.solvers.settings import EM, Annealed
+from geospclust.solvers.settings import EM, REFITTING_LIMIT, Annealed
 from geospclust.spatial.constraints import Limits
 from geospclust.spatial.graphs import check_rule
 

@@ -17,8 +17,8 @@ from geospclust.inputs import frames
 from geospclust.inputs.encoding import find_column
 from geospclust.inputs.groups import match_names
 from geospclust.inputs.offsets import check_new, read_offset
+from geospclust.parallel import cores, in_parallel, on_cores, pieces
 from geospclust.pipeline.result import Predictor
-from geospclust.runtime import one_thread
 from geospclust.spatial import places
 
 _CHUNK = 50_000
@@ -40,7 +40,7 @@ class Prediction:
 
 def _chunks(xy: np.ndarray) -> Iterator[np.ndarray]:
     located = np.flatnonzero(np.isfinite(xy[:, 0]))
-    return (located[start : start + _CHUNK] for start in range(0, len(located), _CHUNK))
+    return (located[some] for some in pieces(len(located), _CHUNK) if len(located))
 
 
 def in_chunks(
@@ -54,15 +54,19 @@ def in_chunks(
     """Assign places to regions and, given covariates, predict there."""
     n = len(xy)
     out = Prediction(np.full(n, -1), np.full((n, predictor.n_regions), np.nan), np.full(n, np.nan))
-    with one_thread():
-        for rows in _chunks(xy):
-            labels, prob = predictor.assign(xy[rows], None if unit is None else unit[rows])
-            out.labels[rows], out.prob[rows] = labels, prob.T
-            if raw is not None and offset is not None:
-                means = predictor.means(raw[rows], xy[rows], offset[rows])
-                out.mean[rows] = (
-                    (prob * means).sum(axis=0) if soft else means[labels, np.arange(len(rows))]
-                )
+
+    def fill(rows: np.ndarray) -> None:
+        labels, prob = predictor.assign(xy[rows], None if unit is None else unit[rows])
+        out.labels[rows], out.prob[rows] = labels, prob.T
+        if raw is not None and offset is not None:
+            means = predictor.means(raw[rows], xy[rows], offset[rows])
+            own = means[labels, np.arange(len(rows))]
+            out.mean[rows] = (prob * means).sum(axis=0) if soft else own
+
+    with on_cores():
+        # GEOS may not use one polygon from two threads.
+        shared = predictor.labelled_polygons is None
+        list((in_parallel if shared else map)(fill, _chunks(xy)))
     return out
 
 
@@ -99,7 +103,9 @@ def locate(
         report_gaps(found, missing, "They get region -1 and no prediction.")
     far, tree = np.zeros(len(xy), dtype=bool), KDTree(predictor.sampled_places)
     for rows in _chunks(xy):
-        far[rows] = tree.query(predictor.projection.standard(xy[rows]), eps=0.2)[0] > _FAR
+        far[rows] = (
+            tree.query(predictor.projection.standard(xy[rows]), eps=0.2, workers=cores())[0] > _FAR
+        )
     if far.any():
         warn(
             "far-rows",
@@ -199,7 +205,7 @@ def intervals(
         raise InputError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
     network, response = predictor.network, predictor.response
     bounds = np.full((len(xy), 2), np.nan)
-    with one_thread():
+    with on_cores():
         for rows in _chunks(np.where(np.isnan(offset)[:, None], np.nan, xy)):
             x, s = predictor.inputs(raw[rows], xy[rows])
             eta = network.eta(x, s).cpu().numpy() + offset[rows] / response.scale

@@ -17,7 +17,7 @@ from geospclust.inputs.response import Response
 from geospclust.inputs.training import Rows
 from geospclust.model.families import FAMILIES, Family
 from geospclust.model.network import Network
-from geospclust.runtime import one_thread
+from geospclust.parallel import on_cores
 from geospclust.spatial.graphs import SiteGraph
 from geospclust.spatial.locations import LabelledPolygons, Locations
 from geospclust.spatial.plane import MapPlane
@@ -179,7 +179,7 @@ class Result:
     def polygons(self) -> np.ndarray:
         """One geometry a region. Drawn on first use, since validation never needs them."""
         predictor, labels = self.predictor, self.labels[self.locations.located]
-        with one_thread():
+        with on_cores(self.settings["n_jobs"]):
             return self.locations.regions(
                 predictor.log_prob, labels, predictor.n_regions, predictor.labelled_polygons
             )

@@ -32,6 +32,7 @@ def regions(results: Path) -> Style:
         document = QDomDocument()
         document.setContent(text)
         layer.importNamedStyle(document)
+        layer.setOpacity(0.7)  # QGIS may put it above the observations
 
     return apply
 

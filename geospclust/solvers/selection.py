@@ -11,7 +11,8 @@ import torch
 from geospclust.errors import warn
 from geospclust.model.network import Network
 from geospclust.model.problem import Problem
-from geospclust.runtime import Progress, portion, run_jobs
+from geospclust.parallel import run_jobs
+from geospclust.runtime import Progress, portion
 from geospclust.solvers.em.climb import weigh
 from geospclust.solvers.em.full_fit import finish
 from geospclust.solvers.hard_labels import refit_hard_labels
@@ -23,7 +24,6 @@ from geospclust.solvers.steps.solution import Solution
 from geospclust.solvers.zoning.curve import CURVE, zoning_table
 from geospclust.spatial.constraints import Limits
 
-REFITTING_LIMIT = 6  # "cv" and "bic" pay for whole fits of every candidate
 _FOLDS = 3
 _BORDER_DOF = 9  # the gate's weights are heavily shrunk, so BIC counts a border as a cubic curve
 

@@ -7,6 +7,8 @@ from numbers import Integral
 
 from geospclust.errors import InputError
 
+REFITTING_LIMIT = 6  # "cv" and "bic" pay for whole fits of every candidate
+
 
 def _require_counts(settings: object, least: int, *names: str) -> None:
     for name in names:

@@ -10,6 +10,7 @@ from torch import Tensor
 from geospclust.model.gate import Gate
 from geospclust.model.problem import Problem, one_hot
 from geospclust.model.votes import Votes
+from geospclust.parallel import together
 from geospclust.runtime import Progress, portion, silent
 from geospclust.solvers.annealed import anneal
 from geospclust.solvers.em.full_fit import finish, shaped_experts, with_dense_units
@@ -27,8 +28,10 @@ def _partition(search: Search, count: int, job: Job) -> Tensor:
     if search.design.field is None or count == 1:
         return search.partition(count, job.em)
     # A border that the field has smoothed over may have escaped the chains.
-    search = search.restarted(count)
-    fewer = search.candidate(count - 1, job.em, {})
+    first = search
+    search, fewer = together(
+        lambda: first.restarted(count), lambda: first.candidate(count - 1, job.em, {})
+    )
     split = search.candidate(count, job.em, {count - 1: fewer}).member
     return replace(search, starts={count: [split, *search.starts[count][1:]]}).partition(
         count, job.em
@@ -47,13 +50,16 @@ def solve(
     if isinstance(job.settings, Annealed):
         return anneal(problem, count, job.settings, rng, progress)
     progress("searching for regions", 0)
-    search = Search.run(problem, sorted({max(count - problem.spatial_effect, 1), count}))
-    if count > 1 and (zoning or not problem.spatial_effect) and not search.shows_borders(count):
+    wanted = sorted({max(count - problem.spatial_effect, 1), count})
+    may_zone = count > 1 and (zoning or not problem.spatial_effect)
+    smooth = problem.spatial_effect and not may_zone
+    search = Search.run(problem, wanted, problem.spatial_slopes if smooth else None)
+    if may_zone and not search.shows_borders(count):
         progress("fitting a smooth model", 0.25)
         zoner = Zoner(problem, count, job.em, job.cells)
         progress("cutting it into zones", 0.7)
         return zoner.solution(job.zones(zoner, count))
-    if problem.spatial_effect:
+    if problem.spatial_effect and not smooth:
         search = search.beside_field(problem.spatial_slopes)
     design, member = search.design, _partition(search, count, job)
     if count > 1 and len(problem) > SEARCH_ROWS and design.field is None:

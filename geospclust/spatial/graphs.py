@@ -93,10 +93,9 @@ def _matrix(values: np.ndarray, i: np.ndarray, j: np.ndarray, n: int) -> sparse.
 
 def decaying(graph: sparse.csr_array, points: np.ndarray) -> sparse.csr_array:
     """The same edges, weighted by ``exp(-(d / median edge)^2)``."""
-    starts = np.repeat(points, np.diff(graph.indptr), axis=0)
-    distance = np.linalg.norm(starts - points[graph.indices], axis=1)
-    apart = distance[distance > 0]
-    bandwidth = np.median(distance) or (np.median(apart) if len(apart) else 1.0)
+    degree, axes = np.diff(graph.indptr), np.ascontiguousarray(points.T)
+    distance = np.sqrt(sum((np.repeat(axis, degree) - axis[graph.indices]) ** 2 for axis in axes))
+    bandwidth = np.median(distance) or (np.median(distance[distance > 0]) if distance.any() else 1)
     weight = np.exp(-(np.minimum(distance / bandwidth, 8) ** 2))
     return sparse.csr_array((weight, graph.indices, graph.indptr), shape=graph.shape)
 

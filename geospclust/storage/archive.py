@@ -9,6 +9,7 @@ from pathlib import Path
 
 from geospclust.errors import InputError
 from geospclust.outputs.atomic import replacing
+from geospclust.pipeline.options import Options
 from geospclust.pipeline.result import Result
 from geospclust.storage.kinds import Archive, Damage
 from geospclust.storage.migrations import STEPS
@@ -41,6 +42,14 @@ def _manifest(file: zipfile.ZipFile) -> dict:
     return found if isinstance(found, dict) else {}
 
 
+def _with_sound_settings(result: Result) -> Result:
+    try:
+        Options.check(result.settings)
+    except (InputError, KeyError, TypeError) as error:
+        raise Damage(f"settings: {error}") from None
+    return result
+
+
 def read(path: Path) -> Result:
     path = path.expanduser()
     if not path.is_file():
@@ -56,7 +65,7 @@ def read(path: Path) -> Result:
                     archive, model = Archive(file), manifest["model"]
                     for version in range(manifest["version"], VERSION):
                         model = STEPS[version](model, archive)
-                    return MODEL.read(model, archive)
+                    return _with_sound_settings(MODEL.read(model, archive))
     except Damage as damage:
         raise damaged(path, damage) from None
     except Exception as error:  # five libraries parse these bytes, each with errors of its own

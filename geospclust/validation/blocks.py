@@ -13,7 +13,8 @@ from sklearn.model_selection import BaseCrossValidator
 
 from geospclust.errors import InputError
 from geospclust.inputs import frames
-from geospclust.runtime import one_thread, resolve_seed
+from geospclust.parallel import on_cores
+from geospclust.runtime import resolve_seed
 from geospclust.spatial.locations import Locations
 from geospclust.spatial.projection import Projection
 
@@ -28,7 +29,7 @@ def deal(points: np.ndarray, n_splits: int, n_blocks: int | None, seed: int) -> 
     rng = np.random.default_rng(seed)
     sample = distinct[rng.permutation(len(distinct))[:50_000]]
     count = min(n_blocks or max(min(20 * n_splits, len(points) // 8), n_splits), len(sample))
-    with one_thread():
+    with on_cores():
         block = KMeans(count, max_iter=50, random_state=seed % 2**32).fit(sample).predict(points)
     sizes = np.bincount(block, minlength=count)
     fold, filled = np.empty(count, dtype=int), np.zeros(n_splits)

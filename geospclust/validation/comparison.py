@@ -20,7 +20,8 @@ from geospclust.inputs.training import Given
 from geospclust.model.likelihood import Likelihood
 from geospclust.model.penalties import Penalties
 from geospclust.model.problem import Problem
-from geospclust.runtime import progress_bar, run_jobs
+from geospclust.parallel import run_jobs
+from geospclust.runtime import progress_bar
 from geospclust.spatial.locations import Locations
 from geospclust.spatial.projection import Projection
 from geospclust.validation import comparators

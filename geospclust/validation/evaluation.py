@@ -14,8 +14,9 @@ from geospclust.diagnostics.metrics import errors
 from geospclust.diagnostics.moran import moran
 from geospclust.errors import collected_warnings
 from geospclust.inputs.training import Given
+from geospclust.parallel import run_jobs
 from geospclust.pipeline.result import precision
-from geospclust.runtime import progress_bar, run_jobs
+from geospclust.runtime import progress_bar
 from geospclust.spatial.graphs import nearest_sites
 from geospclust.validation.study import Split, Study
 

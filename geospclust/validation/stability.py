@@ -12,7 +12,8 @@ from sklearn.metrics import adjusted_rand_score
 
 from geospclust.errors import InputError, collected_warnings
 from geospclust.inputs.training import Given
-from geospclust.runtime import progress_bar, run_jobs
+from geospclust.parallel import run_jobs
+from geospclust.runtime import progress_bar
 from geospclust.validation.study import Study
 
 

@@ -13,7 +13,7 @@ from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import geospclust as gsc
-from geospclust.runtime import run_jobs
+from geospclust.parallel import run_jobs
 from tests.helpers import fit
 
 # Dask's own deprecations and leaked sockets are not ours to fix.
@@ -48,7 +48,7 @@ def test_results_do_not_depend_on_the_number_of_workers(rows):
     np.testing.assert_array_equal(one.predict(rows), two.predict(rows))
 
 
-def test_each_job_gets_one_thread(request):
+def test_each_job_gets_on_cores(request):
     def threads():
         blas = {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
         return {torch.get_num_threads(), *blas}

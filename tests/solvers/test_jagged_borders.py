@@ -8,7 +8,7 @@ from benchmarks.borders import airport
 from benchmarks.shapes import World, wave
 from benchmarks.worlds import draw
 from geospclust.solvers.em import climb, search
-from geospclust.solvers.em.scan import hot_cells
+from geospclust.solvers.em.scan import cell_orders, hot_cells
 from tests.helpers import (
     assert_partition,
     assert_polygons_follow_predictions,
@@ -106,9 +106,14 @@ def test_the_scan_finds_a_planted_slope_and_nothing_in_noise():
         rng.normal(size=(20_000, 3)),
         rng.normal(size=20_000),
     )
-    assert hot_cells(s, x, noise.clip(-3, 3), 4) == []
+    assert hot_cells(cell_orders(s), x, noise.clip(-3, 3), 4) == []
     inside = np.hypot(*(s - 0.6).T) < 0.04
-    assert inside[hot_cells(s, x, (noise + 1.5 * inside * x[:, 1]).clip(-3, 3), 4)[0]].mean() > 0.4
+    assert (
+        inside[
+            hot_cells(cell_orders(s), x, (noise + 1.5 * inside * x[:, 1]).clip(-3, 3), 4)[0]
+        ].mean()
+        > 0.4
+    )
 
 
 def test_jfk_airport_is_a_region_of_its_own():

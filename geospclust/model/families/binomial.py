@@ -6,8 +6,8 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
-from scipy import special, stats
 from torch import Tensor
 from torch.nn.functional import softplus
 
@@ -83,7 +83,7 @@ class Binomial(Family):
     def predictive(
         self, eta: np.ndarray, eta_var: np.ndarray, noise: np.ndarray, tails: tuple[float, float]
     ) -> Any:
-        return stats.norm(eta, np.sqrt(eta_var))
+        return scipy.stats.norm(eta, np.sqrt(eta_var))
 
     def interval_scale(self, bound: np.ndarray) -> np.ndarray:
-        return special.expit(bound)
+        return scipy.special.expit(bound)

@@ -6,8 +6,8 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
-from scipy import stats
 from torch import Tensor
 
 from geospclust.model.families.base import Family, Weight
@@ -87,10 +87,10 @@ class Gaussian(Family):
             scale = 1.0
             for _ in range(15):
                 scale = np.sqrt(np.mean(size**2 * (dof + 1) / (dof + (size / scale) ** 2)))
-            fits.append((stats.t.logpdf(size, dof, scale=scale).sum(), dof, float(scale)))
+            fits.append((scipy.stats.t.logpdf(size, dof, scale=scale).sum(), dof, float(scale)))
         return max(fits)[1:]
 
     def predictive(
         self, eta: np.ndarray, eta_var: np.ndarray, noise: np.ndarray, tails: tuple[float, float]
     ) -> Any:
-        return stats.t(tails[0], eta, tails[1] * np.sqrt(noise + eta_var))
+        return scipy.stats.t(tails[0], eta, tails[1] * np.sqrt(noise + eta_var))

@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
-from scipy import stats
 from torch import Tensor
 
 from geospclust.model.families.base import Family, Weight
@@ -75,4 +75,4 @@ class Poisson(Family):
         self, eta: np.ndarray, eta_var: np.ndarray, noise: np.ndarray, tails: tuple[float, float]
     ) -> Any:
         size = 1 / (noise + eta_var)
-        return stats.nbinom(size, size / (size + np.exp(eta.clip(-30, 30))))
+        return scipy.stats.nbinom(size, size / (size + np.exp(eta.clip(-30, 30))))

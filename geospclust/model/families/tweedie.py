@@ -14,8 +14,8 @@ from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
-from scipy import optimize, special, stats
 from torch import Tensor
 
 from geospclust.model.families.base import Family, Weight
@@ -29,7 +29,7 @@ def log_likelihood(
 ) -> np.ndarray:
     """The exact log density of a compound Poisson-gamma, or at a power of 2 of a gamma."""
     if power == 2:
-        return stats.gamma.logpdf(y, 1 / dispersion, scale=mean * dispersion)
+        return scipy.stats.gamma.logpdf(y, 1 / dispersion, scale=mean * dispersion)
     shape, scale = (2 - power) / (power - 1), dispersion * (power - 1) * mean ** (power - 1)
     claims, some = mean ** (2 - power) / (dispersion * (2 - power)), y > 0
     found, size = -claims, y[some] / scale[some]
@@ -38,8 +38,10 @@ def log_likelihood(
     likeliest = np.exp((log_unit - shape * np.log(shape)) / (1 + shape))
     step = np.ceil(np.sqrt(likeliest / (1 + shape)) / 1.5)
     count = np.maximum(np.round(likeliest) - 8 * step, 1) + step * np.arange(17)
-    terms = count * log_unit - special.gammaln(count + 1) - special.gammaln(count * shape)
-    found[some] += special.logsumexp(terms, axis=1) + np.log(step[:, 0] / y[some]) - size
+    terms = (
+        count * log_unit - scipy.special.gammaln(count + 1) - scipy.special.gammaln(count * shape)
+    )
+    found[some] += scipy.special.logsumexp(terms, axis=1) + np.log(step[:, 0] / y[some]) - size
     return found
 
 
@@ -48,7 +50,7 @@ def _likeliest_scale(
 ) -> tuple[float, float]:
     """The factor on the dispersion that fits best, and minus the log-likelihood there."""
     y, mean, dispersion = (v[:: len(y) // _PROFILE_ROWS + 1] for v in (y, mean, dispersion))
-    best = optimize.minimize_scalar(
+    best = scipy.optimize.minimize_scalar(
         lambda log: -log_likelihood(y, mean, dispersion * np.exp(log), power).sum(),
         bounds=(-6, 3),
         options={"xatol": 0.01},
@@ -113,7 +115,9 @@ class Tweedie(Family):
             pearson = np.mean(weight * (y - mean) ** 2 / mean**power)
             return _likeliest_scale(y, mean, pearson / weight, power)[1]
 
-        return float(optimize.minimize_scalar(misfit, bounds=_POWERS, options={"xatol": 0.01}).x)
+        return float(
+            scipy.optimize.minimize_scalar(misfit, bounds=_POWERS, options={"xatol": 0.01}).x
+        )
 
     def learn(
         self,
@@ -209,7 +213,7 @@ class Tweedie(Family):
         if self.power < 2:
             some = -np.expm1(-(mean ** (2 - self.power)) / (noise * (2 - self.power)))
         relative = np.maximum(some * (1 + noise * mean ** (self.power - 2) + eta_var) - 1, 1e-9)
-        amount = stats.gamma(1 / relative, scale=self.unit * mean / some * relative)
+        amount = scipy.stats.gamma(1 / relative, scale=self.unit * mean / some * relative)
         return _ZeroOrGamma(1 - some, amount)
 
 

@@ -198,7 +198,7 @@ def weigh(
     """Choose among ``counts``. If ``automatic`` they follow one another, and few need be tried."""
     progress("searching for regions", 0)
     offered = [k for k in counts if k <= SEARCH_LIMIT or not automatic] or counts[:1]
-    search = Search.run(problem, offered).beside_field(slopes=True)
+    search = Search.run(problem, offered, slopes=True)
     search = search.enriched(search.starts[1][0], search.pooled, settings)
     found = climb(search, offered, settings, least, automatic, portion(progress, 0.2, 0.5))
     if automatic and found.best == offered[-1] < counts[-1]:

@@ -8,19 +8,23 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from geospclust.model.problem import Problem, one_hot
-from geospclust.solvers.em.scan import hot_cells
+from geospclust.parallel import together
+from geospclust.solvers.em.scan import cell_orders, hot_cells
 from geospclust.solvers.em.search import Candidate, search_rng
+from geospclust.solvers.em.starts import distinct
 from geospclust.solvers.steps.design import Design
 from geospclust.solvers.steps.experts import Estimate, fit_experts
 from geospclust.solvers.steps.merging import merged
+from geospclust.solvers.steps.neighbours import nearest
 from geospclust.solvers.steps.scoring import PER_DOF, Surroundings, has_core, price, region_price
 from geospclust.solvers.steps.smooth_terms import without_idle_terms
 from geospclust.solvers.steps.solution import SHAPING_ROWS, on_all_rows
-from geospclust.solvers.steps.voting import bounded, carried, neighbour_log_prob
+from geospclust.solvers.steps.voting import VOTE_LOG_ODDS, bounded, carried, neighbour_log_prob
 
 _ROUNDS = 8
 _SEEDS = 4  # new regions tried at once, or as many as there are regions already
@@ -94,20 +98,19 @@ def _improved(trial: _Trial, member: Tensor, least: float, keep: int | None, ste
     return _scored(design, trial.around, member, replace(estimate, prior=prior))
 
 
-def _seeds(problem: Problem, trial: _Trial, most: int) -> list[Tensor]:
+def _seeds(problem: Problem, orders: list[np.ndarray], trial: _Trial, most: int) -> list[Tensor]:
     """Where the residuals of all the problem's rows are worst explained."""
     known, estimate, member = trial.design.problem, trial.estimate, trial.member
     if len(known) < len(problem):
         estimate = on_all_rows(problem, trial.design, estimate)[1]
-        member = (carried(member, known, problem.s).log() + estimate.log_density(problem)).softmax(
-            0
-        )
+        vote = (VOTE_LOG_ODDS * (member + trial.around.near(member)) / 2).log_softmax(0)
+        member = (vote[:, nearest(known.s, problem.s)] + estimate.log_density(problem)).softmax(0)
     score, information = problem.likelihood.slope(estimate.held_out, estimate.row_noise)
     residual = (member * (score / information.sqrt()).clamp(-_OUTLIER, _OUTLIER)).sum(0)
     free = slice(None) if problem.varying is None else problem.varying
     x = torch.cat([problem.x[:, free], torch.zeros_like(problem.y)[:, None]], dim=1)
     x = x[:, : max(x.shape[1] - 1, 1)]
-    cells = hot_cells(problem.s.cpu().numpy(), x.cpu().numpy(), residual.cpu().numpy(), most)
+    cells = hot_cells(orders, x.cpu().numpy(), residual.cpu().numpy(), most)
     return [torch.as_tensor(cell, device=residual.device) for cell in cells]
 
 
@@ -155,12 +158,15 @@ def grown(
     With ``keep``, each new region must take the place of an old one.
     """
     rows, gain, surplus = problem.draw(SHAPING_ROWS, search_rng(5)), 0.0, 0.0
-    trial, best = _on_rows(problem, rows, found), (found, gain, surplus)
+    trial, orders = together(
+        lambda: _on_rows(problem, rows, found), lambda: cell_orders(problem.s.cpu().numpy())
+    )
+    best = found, gain, surplus
     patient = not keep and trial.design.field is None
     for _ in range(_ROUNDS):
         count = len(trial.member)
         room = min(max(_SEEDS, count), most - count) if keep is None else _SWAPS
-        seeds = _seeds(problem, trial, room) if room > 0 else []
+        seeds = _seeds(problem, orders, trial, room) if room > 0 else []
         if not seeds:
             break
         if len(rows) < len(problem):
@@ -176,6 +182,7 @@ def grown(
         if kept is None:
             break
         gain += kept.candidate.score - trial.candidate.score
+        unchanged = keep and len(distinct([trial.member, kept.member])) == 1
         surplus, trial = surplus + kept.worth - trial.worth, kept
         if surplus > best[2] + _CLEAR_GAIN:
             best, patient = (
@@ -185,5 +192,7 @@ def grown(
         elif patient:  # among many regions, those half found may score worse than before
             patient = False
         else:
+            break
+        if unchanged:
             break
     return best

@@ -6,6 +6,8 @@ import numpy as np
 from scipy import stats
 from scipy.spatial import KDTree
 
+from geospclust.parallel import in_parallel
+
 _SMALLEST, _LARGEST = 24, 2500  # rows in a cell
 _MOST_COLUMNS = 24
 _FALSE_ALARMS = 0.02  # expected in a whole scan
@@ -43,24 +45,33 @@ def _levels(z: np.ndarray, residual: np.ndarray) -> list[tuple[np.ndarray, np.nd
     return found
 
 
-def hot_cells(s: np.ndarray, x: np.ndarray, residual: np.ndarray, most: int) -> list[np.ndarray]:
+def cell_orders(s: np.ndarray) -> list[np.ndarray]:
+    """The rows in the orders of two k-d trees, one of them turned by 45°."""
+    turned = s.copy()
+    turned[:, :2] = s[:, :2] @ np.array([[1, 1], [-1, 1]]) / np.sqrt(2)
+    return in_parallel(
+        lambda places: KDTree(places, _SMALLEST // 2, compact_nodes=False).indices, (s, turned)
+    )
+
+
+def hot_cells(
+    orders: list[np.ndarray], x: np.ndarray, residual: np.ndarray, most: int
+) -> list[np.ndarray]:
     """The rows of up to ``most`` cells whose residuals have a level, slopes or size; worst first.
 
-    The cells are those of two k-d trees, one of them turned by 45°, so they are small where
-    rows are dense.
+    The cells are those of the ``cell_orders``, so they are small where rows are dense.
     """
-    if len(s) < 4 * _SMALLEST:
+    if len(x) < 4 * _SMALLEST:
         return []
-    z, turned = _whitened(x[:, :_MOST_COLUMNS]), s.copy()
-    turned[:, :2] = s[:, :2] @ np.array([[1, 1], [-1, 1]]) / np.sqrt(2)
-    bar, cells = np.log(4 * len(s) / _SMALLEST / _FALSE_ALARMS), []
-    for places in (s, turned):
-        order = KDTree(places, leafsize=_SMALLEST // 2).indices
-        for bounds, significance in _levels(z[order], residual[order].astype(np.float32)):
+    z, residual = _whitened(x[:, :_MOST_COLUMNS]), residual.astype(np.float32)
+    bar, cells = np.log(4 * len(x) / _SMALLEST / _FALSE_ALARMS), []
+    scans = in_parallel(lambda order: _levels(z.take(order, 0), residual[order]), orders)
+    for order, levels in zip(orders, scans, strict=True):
+        for bounds, significance in levels:
             for cell in np.argsort(-significance)[: 4 * most]:
                 if significance[cell] > bar:
                     cells.append((significance[cell], order[bounds[cell] : bounds[cell + 1]]))
-    taken = np.zeros(len(s), dtype=bool)
+    taken = np.zeros(len(x), dtype=bool)
     chosen: list[np.ndarray] = []
     for _, rows in sorted(cells, key=lambda cell: -cell[0]):
         if len(chosen) < most and taken[rows].mean() <= _OVERLAP:

@@ -12,6 +12,7 @@ from torch import Tensor
 from geospclust.model.fields import Field
 from geospclust.model.kmeans import clusters
 from geospclust.model.problem import Problem, one_hot
+from geospclust.parallel import in_parallel, together
 from geospclust.solvers.em.starts import distinct, find_starts
 from geospclust.solvers.em.steps_in_fields import split_at_step
 from geospclust.solvers.settings import EM
@@ -76,15 +77,20 @@ class Search:
     chain_worth: dict[int, float]
 
     @classmethod
-    def run(cls, problem: Problem, wanted: list[int]) -> Search:
+    def run(cls, problem: Problem, wanted: list[int], slopes: bool | None = None) -> Search:
+        """With ``slopes`` True or False, the search is ``beside_field``."""
         rng = search_rng(0)
         sample = problem.sample(SEARCH_ROWS, rng)
         everyone = torch.ones_like(sample.y)[None]
         patches = clusters(sample.s, min(10, len(sample) // 30 + 1), rng)
         design, pooled = grow_experts(sample, everyone, patches)
         several = [count for count in wanted if count > 1]
-        starts, worth = find_starts(design, pooled, several, rng) if several else ({}, {})
-        return cls(design, pooled, starts | {1: [everyone]}, worth)
+        alone = cls(design, pooled, {1: [everyone]}, {})
+        (starts, worth), search = together(
+            lambda: find_starts(design, pooled, several, rng) if several else ({}, {}),
+            lambda: alone if slopes is None else alone.beside_field(slopes),
+        )
+        return replace(search, starts=starts | alone.starts, chain_worth=worth)
 
     def beside_field(self, slopes: bool) -> Search:
         """Judge partitions beside a smooth field, not in place of one."""
@@ -159,6 +165,9 @@ class Search:
         score = fit - PER_DOF * estimate.dof - charge
         return Candidate(design, member, estimate, score, sharp, max(fit - plain, 0))
 
+    def _refined(self, starts: list[Tensor], settings: EM, key: int) -> list[Candidate]:
+        return in_parallel(lambda m: self.refine(m, settings, search_rng(key, len(m))), starts)
+
     def candidate(self, count: int, settings: EM, known: dict[int, Candidate]) -> Candidate:
         """The best of the chains' start, a split of one region fewer and a merger of one more."""
         starts, fewer, more = (
@@ -171,17 +180,14 @@ class Search:
         elif fewer is not None and fewer.design.field is not None:
             split = split_at_step(fewer.design, fewer.estimate, fewer.member)
             starts = distinct(starts if split is None else [*starts, split])
-        rng = search_rng(4, count)
-        return max(
-            (self.refine(m, settings, rng) for m in starts), key=lambda c: (c.sharp, c.score)
-        )
+        return max(self._refined(starts, settings, 4), key=lambda c: (c.sharp, c.score))
 
     def retried(self, found: Candidate, more: Candidate | None, settings: EM) -> Candidate:
         """The best of a candidate, its further refinement, and a merger of one region more."""
         count, starts = len(found.member), [found.member]
         if more is not None and more.score > found.score:
             starts = distinct([merged(more.member, more.estimate, keep=count), *starts])
-        again = [self.refine(start, settings, search_rng(6, count)) for start in starts]
+        again = self._refined(starts, settings, 6)
         return max([found, *again], key=lambda c: (c.sharp, c.score))
 
     def shows_borders(self, count: int) -> bool:
@@ -211,7 +217,7 @@ class Search:
 
     def partition(self, count: int, settings: EM) -> Tensor:
         """The best start. When all the chains agree there is nothing to compare."""
-        starts, rng = distinct(self.starts[count])[: settings.starts], search_rng(6, count)
+        starts = distinct(self.starts[count])[: settings.starts]
         if len(starts) == 1:
             return starts[0]
-        return max((self.refine(m, settings, rng) for m in starts), key=lambda c: c.score).member
+        return max(self._refined(starts, settings, 6), key=lambda c: c.score).member

@@ -113,7 +113,7 @@ def dense_units(
         known = known + share * (estimate.held_out - estimate.eta)
     if problem.varying is not None:
         apart = estimate.posterior.weight - member.mean(1) @ estimate.posterior.weight
-        known = known + design.map(lambda own, *_: apart @ own)
+        known = known + design.combined(apart)
     current, weight = own(estimate.held_out - known), own(information * robust_weight)
     target = current + own(score / information)
     inputs = by_region(

@@ -14,6 +14,7 @@ from geospclust.solvers.steps.design import Design
 
 _LEAST_MEMBERSHIP = 0.01  # below this a row is left out of a region, which saves its cost
 _MOST_LEVERAGE = 0.98  # keeps the leave-one-out formula finite for a row that stands alone
+_LOW_LEVERAGE = 0.06  # under this on average, a step that is not the last needs only the average
 _NOISE_POOLING = 20.0  # rows' worth of weight that the common noise level has in each region
 
 
@@ -78,7 +79,7 @@ class Estimate:
     def moved(self, design: Design, field: Field | None = None) -> Estimate:
         """The same experts on other rows, with the ``field`` that they had if it is given."""
         problem = design.problem
-        eta = design.map(lambda own, *_: self.posterior.weight @ own) + problem.offset
+        eta = design.combined(self.posterior.weight) + problem.offset
         if field is not None:
             eta += field.surface(self.posterior.shared, problem.x, problem.s)
         eta_var, row_noise = (
@@ -189,19 +190,22 @@ def fit_experts(
     else:
         prior, noise = start.prior, start.noise
         eta, held_out, eta_var = start.eta, start.held_out, start.eta_var
-    for _ in range(rounds * family.passes):
+    for left in reversed(range(rounds * family.passes)):
         assumed = noise if local_noise is None else local_noise
         robust_weight = member * problem.likelihood.robust_weight(held_out, eta_var, assumed)
         score, information = problem.likelihood.slope(eta, assumed)
         weight = robust_weight * information
         pull = weight * (eta - problem.offset) + robust_weight * score
-        design.suit(weight)
+        design = design.suited(weight)
         normal = design.normal(weight, pull)
         for _ in range(tuning):
             field_variance = prior.shared[design.field_group]
             posterior, prior = solve(normal, prior)
-        fitted, variance = design.map(posterior.predict), design.map(posterior.eta_var)
-        dof = float((weight * variance).sum())
+        fitted, dof = design.map(posterior.predict), posterior.dof(normal)
+        if left and dof < _LOW_LEVERAGE * len(problem):
+            variance = (dof / weight.sum()).expand_as(fitted)
+        else:
+            variance = design.map(posterior.eta_var)
         field_dof = (1 - posterior.shared_covariance.diagonal() / field_variance).clamp_min(0)
         share = min(float(field_dof.sum()) / max(dof, 1), 1)
         held_out, eta_var = leave_one_out(fitted, variance, weight, pull, share)

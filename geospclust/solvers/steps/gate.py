@@ -5,6 +5,8 @@ Its networks are tiny, so their loss and gradient are worked out in numpy, on th
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from scipy.spatial import KDTree
@@ -12,6 +14,7 @@ from torch import Tensor
 
 from geospclust.model.gate import Gate, gate_inputs
 from geospclust.model.problem import Problem
+from geospclust.parallel import in_parallel
 from geospclust.solvers.steps.lbfgs import ArrayObjective, descend
 
 # Weight decay. Heavy on the hidden layer and light on the output makes borders smooth in
@@ -20,6 +23,7 @@ _INNER, _BIAS, _OUTER = 0.7, 0.02, 0.003
 _TOLERANCE = 0.05
 _EMPTY_GRID, _EMPTY_WEIGHT = 30, 0.3  # a grid point in an empty place counts as this much of a row
 _MOST_ROWS = 10_000  # beyond this the gate sees a sample, drawn mostly along the borders
+_SHARED_ROWS = 5000
 _INTERIOR_SHARE = 0.15  # what a row far from any border adds to its chance of being sampled
 _LEAST_LIKELIHOOD = 1e-4  # relative to the best expert's, so that no single row can move a border
 
@@ -73,10 +77,15 @@ def objective(gate: Gate, s: Tensor, misfit: ArrayObjective) -> ArrayObjective:
     return loss
 
 
-def _fitted(gate: Gate, loss: ArrayObjective, steps: int, tolerance: float) -> Gate:
-    return gate.unflatten(
-        gate.inner.new_tensor(descend(loss, _array(gate.flatten()), steps, tolerance))
-    )
+def _fitted(gate: Gate, s: Tensor, misfit: ArrayObjective, steps: int, tolerance: float) -> Gate:
+    """With many rows the members are fitted in two teams, which can have a core each."""
+    teams = torch.arange(len(gate.inner)).chunk(2 if len(s) >= _SHARED_ROWS else 1)
+
+    def fit(team: Tensor) -> np.ndarray:
+        some = replace(gate, inner=gate.inner[team], outer=gate.outer[team])
+        return descend(objective(some, s, misfit), _array(some.flatten()), steps, tolerance)
+
+    return gate.unflatten(gate.inner.new_tensor(np.vstack(in_parallel(fit, teams))))
 
 
 def _cross_entropy(target: np.ndarray) -> ArrayObjective:
@@ -84,21 +93,21 @@ def _cross_entropy(target: np.ndarray) -> ArrayObjective:
 
 
 def _with_empty_places(
-    gate: Gate, s: Tensor, misfit: ArrayObjective, known: Tensor, member: Tensor
-) -> ArrayObjective:
+    s: Tensor, misfit: ArrayObjective, known: Tensor, member: Tensor
+) -> tuple[Tensor, ArrayObjective]:
     """Add a faint pull, in places with no rows, towards the region of the nearest rows.
 
     Nothing else holds the gate there, and it would invent regions in the empty parts of a map.
     """
     if known.shape[1] > 2 or len(known) < 3:
-        return objective(gate, s, misfit)
+        return s, misfit
     places = known.cpu().numpy()[:: len(known) // 20_000 + 1]
     low, high = places.min(axis=0), places.max(axis=0)
     grid = np.stack(np.meshgrid(*np.linspace(low, high, _EMPTY_GRID).T), axis=-1).reshape(-1, 2)
     distance, near = KDTree(places).query(grid, 3)
     empty = distance[:, 0] > (high - low).max() * max(2 / len(places) ** 0.5, 0.02)
     if not empty.any():
-        return objective(gate, s, misfit)
+        return s, misfit
     pull = _cross_entropy(
         _array(_EMPTY_WEIGHT * member[:, :: len(known) // 20_000 + 1][:, near[empty]].mean(2))
     )
@@ -107,7 +116,7 @@ def _with_empty_places(
         (value, slope), (more, further) = misfit(prob[..., : len(s)]), pull(prob[..., len(s) :])
         return value + more, np.concatenate([slope, further], axis=2)
 
-    return objective(gate, torch.cat([s, s.new_tensor(grid[empty])]), both)
+    return torch.cat([s, s.new_tensor(grid[empty])]), both
 
 
 def fit_to_memberships(gate: Gate, s: Tensor, member: Tensor, steps: int) -> Gate:
@@ -116,8 +125,8 @@ def fit_to_memberships(gate: Gate, s: Tensor, member: Tensor, steps: int) -> Gat
     The marginal likelihood has no gradient where the gate is confidently wrong, so a new
     gate learns the rough shapes this way first.
     """
-    loss = _with_empty_places(gate, s, _cross_entropy(_array(member)), s, member)
-    return _fitted(gate, loss, steps, 10 * _TOLERANCE)
+    loss = _with_empty_places(s, _cross_entropy(_array(member)), s, member)
+    return _fitted(gate, *loss, steps, 10 * _TOLERANCE)
 
 
 def _informative_rows(
@@ -162,5 +171,5 @@ def fit_gate(
         slope -= weighted / mixture[:, None]
         return n * penalty - np.log(mixture) @ counts, slope
 
-    loss = _with_empty_places(gate, s, misfit, problem.s, log_prob.exp())
-    return _fitted(gate, loss, steps, _TOLERANCE)
+    loss = _with_empty_places(s, misfit, problem.s, log_prob.exp())
+    return _fitted(gate, *loss, steps, _TOLERANCE)

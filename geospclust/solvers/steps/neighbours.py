@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from geospclust.model.penalties import sparse_tensor
+from geospclust.parallel import cores
 from geospclust.spatial.nearest import nearest_others
 
 
@@ -38,5 +39,5 @@ class Averager:
 
 def nearest(known: Tensor, wanted: Tensor) -> Tensor:
     """The position of the known place nearest to each wanted one."""
-    index = KDTree(known.cpu().numpy()).query(wanted.cpu().numpy())[1]
+    index = KDTree(known.cpu().numpy()).query(wanted.cpu().numpy(), workers=cores())[1]
     return torch.as_tensor(index, device=known.device)

@@ -74,7 +74,7 @@ class SmoothModel:
         design, estimate = with_dense_units(design, estimate, everyone, settings, rng)
         assert design.field is not None
         kriging = local_field(problem, estimate, torch.zeros_like(rows), rng)
-        common = design.map(lambda own, *_: estimate.posterior.weight[0] @ own) + problem.offset
+        common = design.combined(estimate.posterior.weight[0]) + problem.offset
         located = design.map(estimate.posterior.predict)[0] + problem.offset - common
         if kriging is not None:
             located += kriging(problem.s)[0]
