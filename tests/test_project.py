@@ -23,7 +23,7 @@ def test_the_readme_example(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1], names)
-    assert names["model"].verdict_.kind == "drift"
+    assert "living_area" in names["model"].verdict_.varying
     assert names["zones"].n_regions_ == 5
     assert {"regions.shp", "map.html"} <= {path.name for path in tmp_path.iterdir()}
 

@@ -1,8 +1,8 @@
 """The hidden layer that the experts read their covariates through.
 
-It holds a constant, a linear skip, and three kinds of unit: curves of one covariate,
-products of two, and dense units of all of them. Each kind grows no faster than linearly,
-which is what keeps extrapolation tame.
+It holds a constant, a linear skip, and four kinds of unit: curves and steps of one covariate,
+products of two, and dense units of all of them. Each kind grows no faster than linearly, which is
+what keeps extrapolation tame.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from torch.nn import functional
 HINGES = 16
 SHAPES = 7
 # Kinds of column. Columns of one kind share a typical prior variance.
-CONSTANT, LINEAR, BROAD, FINE, PRODUCT, DENSE = range(6)
+CONSTANT, LINEAR, BROAD, FINE, STEP, PRODUCT, DENSE = range(7)
 _BROAD_SHAPES = 3
 
 
@@ -46,6 +46,8 @@ class Hidden:
         The covariates that have curve units.
     knots, mixing : Tensor, (C, HINGES) and (C, SHAPES, HINGES + 2)
         Each curve unit is a fixed mixture of hinges.
+    stepped, edges : Tensor, (S,) and (2, S)
+        Each step unit's covariate, and the values between which it rises from 0 to 1.
     pairs : Tensor, (2, Q)
         The covariates of each product unit.
     dense : Tensor, (H, p + 1)
@@ -56,6 +58,8 @@ class Hidden:
     curved: Tensor
     knots: Tensor
     mixing: Tensor
+    stepped: Tensor
+    edges: Tensor
     pairs: Tensor
     dense: Tensor
     activation: str = "silu"
@@ -68,6 +72,8 @@ class Hidden:
             none,
             x.new_zeros(0, HINGES),
             x.new_zeros(0, SHAPES, HINGES + 2),
+            none,
+            x.new_zeros(2, 0),
             none.reshape(2, 0),
             x.new_zeros(0, x.shape[1] + 1),
         )
@@ -106,6 +112,11 @@ class Hidden:
         """The curve units, ``(C, SHAPES, n)``."""
         return self.mixing.to(x) @ _hinges(x.T[self.curved], self.knots.to(x))
 
+    def steps(self, x: Tensor) -> Tensor:
+        """The step units, ``(S, n)``."""
+        low, high = self.edges.to(x)[..., None]
+        return ((x.T[self.stepped] - low) / (high - low)).clamp_(0, 1)
+
     def dense_units(self, x: Tensor) -> Tensor:
         """The dense units, ``(H, n)``."""
         dense = self.dense.to(x)
@@ -116,8 +127,8 @@ class Hidden:
         x = x.T.contiguous().T
         bounded = soft_clip(x.T)
         products = bounded[self.pairs[0]] * bounded[self.pairs[1]]
-        ones = x.new_ones(1, len(x))
-        return torch.cat([ones, x.T, self.curves(x).flatten(0, 1), products, self.dense_units(x)])
+        ones, curves = x.new_ones(1, len(x)), self.curves(x).flatten(0, 1)
+        return torch.cat([ones, x.T, curves, self.steps(x), products, self.dense_units(x)])
 
     def layout(self) -> tuple[Tensor, Tensor]:
         """The group of each column and the kind of each group. A group has one variance."""
@@ -125,8 +136,9 @@ class Hidden:
         kinds = [CONSTANT] + [LINEAR] * (len(sizes) - 1)
         sizes += [_BROAD_SHAPES, SHAPES - _BROAD_SHAPES] * len(self.curved)
         kinds += [BROAD, FINE] * len(self.curved)
-        sizes += [1] * (self.pairs.shape[1] + len(self.dense))
-        kinds += [PRODUCT] * self.pairs.shape[1] + [DENSE] * len(self.dense)
+        singles = [STEP] * len(self.stepped) + [PRODUCT] * self.pairs.shape[1]
+        singles += [DENSE] * len(self.dense)
+        sizes, kinds = sizes + [1] * len(singles), kinds + singles
         group = torch.repeat_interleave(self.pairs.new_tensor(sizes))
         return group, self.pairs.new_tensor(kinds)
 
@@ -138,6 +150,7 @@ class Hidden:
                 each.new_zeros(1, len(each)),
                 each,
                 each[self.curved].repeat_interleave(2, dim=0),
+                each[self.stepped],
                 each[self.pairs[0]] | each[self.pairs[1]],
                 each.new_ones(len(self.dense), len(each)),
             ]

@@ -16,7 +16,7 @@ from torch import Tensor
 from geospclust.model.fields import MOST_OCTAVES
 from geospclust.model.hidden import CONSTANT, DENSE, Hidden
 
-_TYPICAL = (1.0, 0.1, 0.05, 0.05, 0.01, 0.05)  # first prior variance of each kind of column
+_TYPICAL = (1.0, 0.1, 0.05, 0.05, 0.3, 0.01, 0.05)  # first prior variance of each kind of column
 _POOLING = 1.5  # how many well-measured weights a kind's typical variance counts for
 _LEVEL_POOLING, _SLOPE_POOLING = 2.0, 0.3  # the same, for a surface's typical variance
 _SMALLEST, _LARGEST = 1e-7, 1e4

@@ -16,6 +16,7 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 from geospclust.errors import InputError
 
 _DETOUR = 60  # cells searched for a way round one that is to leave; more finds few further ways
+_BRANCHES = 50  # that are looked at when no single cell can move
 _POLISH_PASSES = 12
 _ROUNDING = 1e-9
 
@@ -91,6 +92,13 @@ class Cells:
                     wanted.discard(other)
         return not wanted
 
+    def with_dependants(self, cell: int, labels: np.ndarray) -> np.ndarray:
+        """The cell, and all that its leaving would cut off from the bulk of its region."""
+        rest = np.setdiff1d(np.flatnonzero(labels == labels[cell]), cell)
+        piece = connected_components(self.adjacency[rest][:, rest], directed=False)[1]
+        bulk = np.bincount(piece, self.size[rest], 1).argmax()
+        return np.append(rest[piece != bulk], cell)
+
 
 def _connect(cells: Cells, labels: np.ndarray, fit: np.ndarray) -> np.ndarray:
     """Keep each region's most populous piece; give the others to the neighbour that fits best."""
@@ -125,9 +133,10 @@ def _pass(
         cost = cost + (np.ptp(cost) + 1) * ~reachable  # distant cells are the last resort
         reachable[:] = True
     queue = sorted((cost[c], int(c)) for c in np.flatnonzero(reachable & (labels == giver)))
+    spare, frontier = spare + _ROUNDING * sizes[giver] * (limits.least > 0), list(queue)
     while queue and moved < wanted:
         cell = heapq.heappop(queue)[1]
-        fits = moved + cells.size[cell] <= spare + _ROUNDING * sizes[giver] * (limits.least > 0)
+        fits = moved + cells.size[cell] <= spare
         if labels[cell] == giver and fits and cells.can_leave(cell, labels):
             labels[cell], moved = taker, moved + cells.size[cell]
             for other in cells.around[cell]:
@@ -135,6 +144,11 @@ def _pass(
                     heapq.heappush(
                         queue, (closeness[giver, other] - closeness[taker, other], other)
                     )
+    if limits.contiguous and not moved:  # every border cell holds its region together
+        branches = [cells.with_dependants(cell, labels) for _, cell in frontier[:_BRANCHES]]
+        branch = min(branches, key=lambda some: cells.size[some].sum(), default=None)
+        if branch is not None and cells.size[branch].sum() <= spare:
+            labels[branch] = taker
 
 
 def _mend_worst(cells: Cells, labels: np.ndarray, closeness: np.ndarray, failures: int) -> None:

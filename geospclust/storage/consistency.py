@@ -52,6 +52,8 @@ def field(found: Field, sizes: Sizes) -> None:
 def network(found: Network, sizes: Sizes) -> None:
     require(min(sizes["regions"], sizes["members"]) > 0, "has no gate")
     require(sizes["units"] == len(found.hidden.layout()[0]), "has weights for other units")
+    low, high = found.hidden.edges.float()
+    require((low < high).all(), "has steps that do not rise")
     columns = 0 if found.field is None else len(found.field.group)
     require(sizes["field columns"] == columns, "has weights for another field")
     require(sizes.get("kriged rows", 2) > 1, "has no rows to krige from")

@@ -114,10 +114,20 @@ def _from_1(model: Any, archive: Archive) -> Any:
     sites = Array(np.int64, (None,)).write(np.arange(used.sum()), archive)
     model["moran_graph"] = {"edges": model.pop("neighbours"), "row_sites": sites}
     model["settings"] |= {"varying": "all", "max_region_size": None}
-    field = model["predictor"]["network"]["field"]
-    if field is not None:
-        for key, shape in (("slope_terms", (3, 0)), ("slope_sizes", (0,))):
-            field[key] = Array(np.int64, shape).write(np.zeros(shape, np.int64), archive)
+    network = model["predictor"]["network"]
+
+    def empty(dtype: type, *shape: int) -> Any:
+        return Array(dtype, shape).write(np.zeros(shape, dtype), archive)
+
+    network["hidden_layer"] |= {
+        "step_columns": empty(np.int64, 0),
+        "step_edges": empty(np.float64, 2, 0),
+    }
+    if network["field"] is not None:
+        network["field"] |= {
+            "slope_terms": empty(np.int64, 3, 0),
+            "slope_sizes": empty(np.int64, 0),
+        }
     return model
 
 

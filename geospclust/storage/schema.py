@@ -145,6 +145,8 @@ HIDDEN_LAYER = Record(
     spline_columns=("curved", positions(("splines",), tensor=True, below="columns")),
     spline_knots=("knots", tensor(("splines", HINGES))),
     spline_weights=("mixing", tensor(("splines", SHAPES, HINGES + 2))),
+    step_columns=("stepped", positions(("steps",), tensor=True, below="columns")),
+    step_edges=("edges", tensor((2, "steps"))),
     product_columns=("pairs", positions((2, "products"), tensor=True, below="columns")),
 )
 POSTERIOR = Record(

@@ -83,8 +83,8 @@ def test_bounds_cover_the_truth():
 
 def test_curves_stay_within_each_regions_range():
     rows, east = halves()
-    rows["b"] += 20 * east
-    model = fit(rows)
+    rows["b"] += 20 * east  # now b says where a row is, so no search could find the regions
+    model = fit(rows, fit_arguments={"zones": 1 - east})
     ranges = model.response_curves("b").groupby("region")["value"].agg(["min", "max"])
     held = rows["b"].groupby(model.labels_).quantile([0.01, 0.99]).unstack()
     np.testing.assert_allclose(ranges, held)

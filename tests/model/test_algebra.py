@@ -68,7 +68,10 @@ def test_the_gate_gradient_equals_autograd():
     found = borders.objective(gate, s, misfit)(gate.flatten().numpy())
     value, gradient = map(torch.from_numpy, found)
     flat = gate.flatten().requires_grad_()
-    prob = gate.unflatten(flat).logits(gate_inputs(s).float()).softmax(1)
+    net = gate.unflatten(flat)
+    logits = net.outer[..., :-1] @ (net.inner @ gate_inputs(s).float()).tanh() + net.outer[..., -1:]
+    torch.testing.assert_close(logits, gate.logits(gate_inputs(s).float()))
+    prob = logits.softmax(1)
     plain = (prob * target).sum((1, 2)) + flat.square() @ borders._decay(gate) / 2
     torch.testing.assert_close(value, plain)
     torch.testing.assert_close(gradient, torch.autograd.grad(plain.sum(), flat)[0])

@@ -19,6 +19,7 @@ from geospclust.solvers.steps.experts import Estimate, fit_experts
 from geospclust.solvers.steps.gate import fit_gate, fit_to_memberships
 from geospclust.solvers.steps.scoring import Surroundings, has_core
 from geospclust.solvers.steps.screening import choose_curves, choose_pairs, row_scores
+from geospclust.solvers.steps.thresholds import choose_steps
 from geospclust.solvers.steps.voting import bounded, unit_log_prob, with_votes
 
 SHAPING_ROWS = 30_000  # the most rows that the experts' units and the broad field are learned on
@@ -70,13 +71,15 @@ class Solution:
 
 
 def grow_experts(problem: Problem, member: Tensor, parts: Tensor) -> tuple[Design, Estimate]:
-    """Fit linear experts, then add curves, then products, each chosen on the last residuals."""
+    """Fit linear experts, and add curves, then steps and products, as the residuals ask."""
     design = Design(problem, Hidden.linear(problem.x), None)
     estimate = fit_experts(design, member, rounds=2, tuning=1)
     hidden = choose_curves(design.hidden, problem.x, row_scores(problem, estimate, member), parts)
     design = Design(problem, hidden, None)
     estimate = fit_experts(design, member, estimate.restarted(design, len(member)), tuning=2)
     hidden = choose_pairs(hidden, problem.x, row_scores(problem, estimate, member), parts)
+    score = problem.likelihood.slope(estimate.held_out, estimate.noise)[0]  # outliers and all
+    hidden = choose_steps(hidden, problem, (member * score).sum(0))
     design = Design(problem, hidden, None)
     return design, fit_experts(design, member, estimate.restarted(design, len(member)), rounds=2)
 
