@@ -58,7 +58,7 @@ def borders(result: Result, tested: np.ndarray) -> gpd.GeoDataFrame:
         x = predictor.tensor(
             predictor.encoder.encode(result.rows.raw[np.unique(np.concatenate([used[:0], *sides]))])
         )
-        eta = predictor.network.expert_eta(x)
+        eta = predictor.network.combined(predictor.network.posterior.weight, x)
         jump = float((eta[a] - eta[b]).square().mean().sqrt()) * predictor.response.scale
         table.append((a, b, jump, len(usual) == 2 and bool(np.mean(usual[0] != usual[1]) > 0.5)))
     kinds = [("region_a", int), ("region_b", int), ("jump", float), ("real", bool)]

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import warnings
+from threading import Lock
 
 import numpy as np
 import torch
 from torch import Tensor
 
 _SEEDING_ROWS = 8  # for each centre
+_FILTERS = Lock()  # all threads share the warning filters
 
 
 def kmeans(
@@ -22,7 +24,7 @@ def kmeans(
     from sklearn.cluster import KMeans, kmeans_plusplus
 
     values, count = points.cpu().numpy(), min(count, len(points))
-    with warnings.catch_warnings():
+    with _FILTERS, warnings.catch_warnings():
         warnings.filterwarnings(
             "ignore", "Number of distinct clusters|One of the clusters is empty"
         )

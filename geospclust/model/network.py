@@ -11,6 +11,7 @@ from geospclust.model.fields import Field
 from geospclust.model.gate import Gate
 from geospclust.model.hidden import Hidden
 from geospclust.model.kriging import Kriging
+from geospclust.model.likeness import Likeness
 from geospclust.model.posterior import Posterior
 from geospclust.parallel import in_parallel
 
@@ -41,11 +42,11 @@ class Network:
     bounds: tuple[float, float]
     dof: float
     history: tuple[float, ...]
+    likeness: Likeness | None = None
 
-    def expert_eta(self, x: Tensor) -> Tensor:
-        """Every expert's linear predictor, ``(K, n)``, without the spatial effect."""
-        parts = in_parallel(lambda part: self.posterior.weight @ self.hidden(part), x.split(_CHUNK))
-        return torch.cat(parts, dim=1)
+    def combined(self, weight: Tensor, x: Tensor) -> Tensor:
+        """``weight @`` the hidden layer's columns."""
+        return torch.cat(in_parallel(lambda part: weight @ self.hidden(part), x.split(_CHUNK)), -1)
 
     def spatial_effect(self, x: Tensor, s: Tensor) -> Tensor:
         """Both scales of the spatial effect; zero where there is none."""
@@ -56,7 +57,13 @@ class Network:
 
     def eta(self, x: Tensor, s: Tensor) -> Tensor:
         """The whole linear predictor but for the offset, ``(K, n)``."""
-        return (self.expert_eta(x) + self.spatial_effect(x, s)).clamp_(*self.bounds)
+        weight = self.posterior.weight
+        if self.likeness is None:
+            eta = self.combined(weight, x)
+        else:
+            both = self.combined(torch.cat([weight, self.likeness.weight[None]]), x)
+            eta = both[:-1] + self.likeness(both[-1], s)
+        return (eta + self.spatial_effect(x, s)).clamp_(*self.bounds)
 
     def _eta_var(self, x: Tensor, s: Tensor) -> Tensor:
         if self.field is None:

@@ -11,6 +11,7 @@ from torch import Tensor
 from geospclust.model.fields import Field
 from geospclust.model.hidden import Hidden
 from geospclust.model.kriging import Kriging, fit_kriging
+from geospclust.model.likeness import Likeness, fit_likeness
 from geospclust.model.network import Network
 from geospclust.model.posterior import Posterior
 from geospclust.model.problem import Problem, one_hot
@@ -116,6 +117,20 @@ def _balanced(problem: Problem, network: Network, labels: Tensor) -> Network:
     return replace(network, posterior=replace(network.posterior, weight=weight))
 
 
+def _with_likeness(
+    problem: Problem, network: Network, rows: Tensor, eta: Tensor, member: Tensor, rng: np.random.Generator
+) -> Network:
+    """Let covariates speak for the place in gaps, if that helps. ``eta`` is that of ``rows``."""
+    columns = network.hidden(problem.x[rows])
+    common = member.mean(1) @ network.posterior.weight @ columns + problem.offset[rows]
+    found = fit_likeness(problem.s[rows], columns, eta - common, rng)
+    if found is None:
+        return network
+    (weight, share, reach), sites = found, problem.sites
+    index = sites.mean(network.combined(weight, problem.x))
+    return replace(network, likeness=Likeness(weight, sites.places, index, share, reach))
+
+
 def refit_hard_labels(
     problem: Problem, solution: Solution, labels: Tensor, rng: np.random.Generator
 ) -> Network:
@@ -161,4 +176,8 @@ def refit_hard_labels(
         dof=estimate.dof,
         history=solution.history,
     )
-    return _balanced(problem, network, labels) if problem.family.log_link else network
+    if problem.family.log_link:
+        network = _balanced(problem, network, labels)
+    if field is None:
+        return network
+    return _with_likeness(problem, network, rows, own(found.eta, labels[rows]), member, rng)

@@ -57,6 +57,7 @@ def network(found: Network, sizes: Sizes) -> None:
     columns = 0 if found.field is None else len(found.field.group)
     require(sizes["field columns"] == columns, "has weights for another field")
     require(sizes.get("kriged rows", 2) > 1, "has no rows to krige from")
+    require(sizes.get("indexed places", 2) > 1, "has no places to compare rows with")
     require(sizes.get("voters", 1), "has no places to vote")
 
 

@@ -74,6 +74,7 @@ _ADDED_IN_2: dict[str, dict[str, Any]] = {
     "Predictor": {"units": None},
     "Rows": {"weights": None, "groups": None},
     "Gate": {"votes": None},
+    "Network": {"likeness": None},
     "Response": {"class_values": [], "offset_range": [], "family_parameters": []},
     "Numeric": {"spikes": [], "extremes": []},
     "Projection": {"gaps": {"axes": []}},

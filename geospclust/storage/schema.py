@@ -22,6 +22,7 @@ from geospclust.model.fields import Field
 from geospclust.model.gate import Gate
 from geospclust.model.hidden import HINGES, SHAPES, Hidden
 from geospclust.model.kriging import Kriging
+from geospclust.model.likeness import Likeness
 from geospclust.model.network import Network
 from geospclust.model.posterior import Posterior
 from geospclust.model.votes import Votes
@@ -173,6 +174,14 @@ KRIGING = Record(
     variance=("variance", POSITIVE),
     range=("length_scale", POSITIVE),
 )
+LIKENESS = Record(
+    Likeness,
+    weights=("weight", tensor(("units",))),
+    places=("places", tensor(("indexed places", "axes"))),
+    indices=("index", tensor(("indexed places",))),
+    share=("share", NOT_NEGATIVE),
+    range=("reach", POSITIVE),
+)
 NETWORK = Record(
     Network,
     consistency.network,
@@ -181,6 +190,7 @@ NETWORK = Record(
     posterior=("posterior", POSTERIOR),
     field=("field", Nullable(FIELD)),
     kriging=("kriging", Nullable(KRIGING)),
+    likeness=("likeness", Nullable(LIKENESS)),
     noise=("noise", tensor(("regions", 1), least=0)),
     error_distribution=("tails", Each(POSITIVE_OR_INFINITE, 2, tuple)),
     linear_predictor_limits=("bounds", Each(NUMBER, 2, tuple)),
