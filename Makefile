@@ -1,15 +1,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint requirements-dev.txt
+TESTS := not slow
 OLDEST := build/oldest
+DATA ?= $(or $(GEOSPCLUST_DATA),../shared/data)
 
-.PHONY: demo test test-oldest lint programs plugin benchmarks
+.PHONY: demo test test-all test-oldest lint programs plugin benchmarks
 
 demo: .venv/.package
 	$(BIN)/geospclust demo --out out/demo --overwrite
 
 test: programs lint
-	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/python -m compileall -q geospclust
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal -m "$(TESTS)"
+
+test-all:
+	$(if $(wildcard $(DATA)),GEOSPCLUST_DATA=$(abspath $(DATA))) $(MAKE) test TESTS=
 
 # Old libraries use what the newest releases of their own dependencies deprecate.
 test-oldest: $(OLDEST)/.dev programs

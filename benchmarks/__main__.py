@@ -6,7 +6,7 @@ import argparse
 import re
 from pathlib import Path
 
-from benchmarks import borders, drift, generality, houses, outcomes, paper, speed, zoning
+from benchmarks import borders, drift, generality, houses, outcomes, paper, scaling, speed, zoning
 from benchmarks.runner import markdown
 
 STUDIES = {
@@ -23,7 +23,7 @@ STUDIES = {
     "houses": houses.tables,
     "outcomes": outcomes.tables,
     "speed": speed.ratios,
-    "scale": speed.scaling,
+    "scale": scaling.tables,
 }
 
 

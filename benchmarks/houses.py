@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import geospclust as gsc
-from benchmarks import peers, published
+from benchmarks import boosted_fields, peers, published, real
 from benchmarks.real import DATA
 from benchmarks.runner import FIRST_SEED, Task, run
 from geospclust.inputs.training import Given
@@ -40,6 +40,9 @@ def load(name: str) -> tuple[gpd.GeoDataFrame, pd.Series, np.ndarray | int]:
     if name == "King County":
         sales = gsc.datasets.load_king_county(DATA / "kc_house_data.csv")
         return sales, sales.pop("log_price"), pd.read_csv(DATA / "kc_folds.csv")["fold"].to_numpy()
+    if name == "Lucas":
+        rows = real.load(name)
+        return rows.X, rows.y, 5
     if name == "Ames":
         sales = gsc.datasets.load_ames()
     elif name == "Sacramento":
@@ -74,13 +77,16 @@ def held_out(data: str, method: str) -> Task:
         }
     study = Study.of(gsc.SpatialClusterRegressor(), Given(X, y), FIRST_SEED)
     splits, table = study.splits(cv), peers.with_coordinates(X)
+
+    def predict(train: np.ndarray, test: np.ndarray) -> np.ndarray:
+        if method == "LightGBM":
+            return peers.lightgbm(1).fit(table.iloc[train], y.iloc[train]).predict(table.iloc[test])
+        if method == "GPBoost":
+            return boosted_fields.predict(X, y, train, test)
+        return Rivals(study, train, test).predict(method, 3)
+
     with on_cores():
-        predicted = [
-            peers.lightgbm(1).fit(table.iloc[train], y.iloc[train]).predict(table.iloc[test])
-            if method == "LightGBM"
-            else Rivals(study, train, test).predict(method, 3)
-            for train, test in splits
-        ]
+        predicted = [predict(*split) for split in splits]
     return _flat(score(study, splits, predicted, True)[0])
 
 
@@ -99,7 +105,8 @@ def _cell(row: pd.Series, measure: str) -> str:
 
 
 def tables(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
-    methods = [*list(SETTINGS)[:4], "LightGBM", "global network", "GWR", "k-means + networks"]
+    methods = [*list(SETTINGS)[:4], "LightGBM", "GPBoost"]
+    methods += ["global network", "GWR", "k-means + networks"]
     found = run(held_out, [{"data": "King County", "method": method} for method in methods], jobs)
     results = dict(found.set_index("method").iterrows())
     results |= {
@@ -127,10 +134,10 @@ def stability(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
 
 
 def other_houses(jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
-    methods = ["auto, spatial effect", "K=3, spatial effect", "LightGBM"]
+    methods = ["auto, spatial effect", "K=3, spatial effect", "LightGBM", "GPBoost"]
     tasks = [
         {"data": d, "method": m}
-        for d in ("Ames", "Sacramento", "Berlin", "Baltimore")
+        for d in ("Lucas", "Ames", "Sacramento", "Berlin", "Baltimore")
         for m in methods
     ]
     found = run(held_out, tasks, jobs)

@@ -1,25 +1,19 @@
-"""Draw the README's picture: ``python docs/make_picture.py kc_house_data.csv``."""
+"""Take the README's picture, the top of a report: ``python -m docs.make_picture``."""
 
-import sys
+import shutil
+import tempfile
 from pathlib import Path
 
-import matplotlib.pyplot as plt
-import numpy as np
+from playwright.sync_api import sync_playwright
 
-import geospclust as gsc
+from benchmarks import real
 
-sales = gsc.read_table(sys.argv[1])
-sales["log price"] = np.log(sales["price"])
-features = ["sqft_living", "sqft_lot", "grade", "condition", "yr_built", "view", "waterfront"]
-model = sales.spclust.fit("log price", features, n_regions=3, random_state=0)
-
-figure, (left, right) = plt.subplots(
-    1, 2, figsize=(11, 4.2), width_ratios=(3, 2), layout="constrained"
-)
-model.plot(ax=left).set_title(f"King County: three zones for {len(sales):,} house sales")
-left.get_legend().remove()
-model.plot("curves", feature="sqft_living", ax=right)
-prices = np.array([200, 400, 800, 1600])
-right.set_yticks(np.log(1000 * prices), [rf"\${price:,}k" for price in prices])
-right.set(title="Price of a typical house", xlabel="Living area, square feet", ylabel="")
-figure.savefig(Path(__file__).with_name("king_county.png"), dpi=110)
+with tempfile.TemporaryDirectory() as folder, sync_playwright() as driver:
+    report = Path(folder) / "report.html"
+    real.load("Taxi").fit(0, n_jobs=-1).report(report)
+    browser = driver.chromium.launch(executable_path=shutil.which("chromium"))
+    page = browser.new_page(viewport={"width": 1000, "height": 760}, offline=True)
+    page.goto(report.as_uri())
+    end = page.locator("h2").first.bounding_box()["y"]
+    area = {"x": 0, "y": 0, "width": 1000, "height": end - 10}
+    page.screenshot(path=Path(__file__).with_name("report.png"), clip=area, full_page=True)

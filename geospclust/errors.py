@@ -9,8 +9,10 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import islice
+from threading import RLock
 
 _notes: ContextVar[list[str] | None] = ContextVar("notes", default=None)
+_FILTERS = RLock()
 
 
 class InputError(ValueError):
@@ -56,6 +58,14 @@ def report_gaps(found: str, missing: str, consequence: str) -> None:
     if missing == "raise":
         raise InputError(f"{found} Fill them in or remove them, or pass missing='warn'.")
     warn("missing-values", f"{found} {consequence} Fill in the gaps if you can.")
+
+
+@contextmanager
+def ignoring(message: str) -> Iterator[None]:
+    """Silence a library's warning. All threads share the filters, so they take turns here."""
+    with _FILTERS, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message)
+        yield
 
 
 @contextmanager

@@ -1,3 +1,5 @@
+import os
+
 import matplotlib
 import pytest
 from hypothesis import settings
@@ -5,6 +7,8 @@ from hypothesis import settings
 from tests.helpers import fit, halves
 
 matplotlib.use("agg")
+# Tests run side by side, so "all cores" is one. Those of parallel work ask for two.
+os.environ["LOKY_MAX_CPU_COUNT"] = "1"
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=8, database=None)
 settings.load_profile("quick")
 

@@ -17,10 +17,9 @@ HOSTILE = "<img src=x onerror=alert(1)> \"q\" 'q' `b` {{ 6*7 }} ${6*7} $a_{$ \\ 
 
 
 def real_file(name):
-    path = Path(os.environ.get("GEOSPCLUST_DATA", ROOT.parent / "shared/data")) / name
-    if not path.exists():
-        pytest.skip(f"{name} is not in the folder that GEOSPCLUST_DATA names")
-    return path
+    if "GEOSPCLUST_DATA" not in os.environ:
+        pytest.skip("needs the real files: see make test-all")
+    return Path(os.environ["GEOSPCLUST_DATA"]).absolute() / name
 
 
 def halves(n=300, seed=0, noise=0.2):
@@ -77,3 +76,8 @@ def assert_polygons_follow_predictions(model):
     inside = np.array([shapely.contains_xy(shape, *xy.T) for shape in regions.geometry])
     held = inside.any(axis=0)
     assert np.mean(model.predict_region(xy[held]) == inside.argmax(axis=0)[held]) >= 0.995
+
+
+def slow(*values):
+    """Cases of a test that only ``make test-all`` runs."""
+    return [pytest.param(value, marks=pytest.mark.slow) for value in values]

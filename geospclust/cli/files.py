@@ -10,7 +10,9 @@ from typing import Any
 import pandas as pd
 
 from geospclust.errors import InputError, listing
+from geospclust.inputs.encoding import find_column
 from geospclust.inputs.files.reading import Reader
+from geospclust.inputs.response import logarithm
 from geospclust.outputs.atomic import part_of, real_target, staged
 from geospclust.outputs.files import geopackage
 
@@ -68,4 +70,10 @@ def records(table: pd.DataFrame) -> Any:
 def write_json(content: dict[str, Any], path: Path) -> None:
     path.write_text(
         json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False), encoding="utf-8"
+    )
+
+
+def log_exposure(rows: pd.DataFrame, name: str | None) -> pd.Series | None:
+    return (
+        None if name is None else logarithm(rows[find_column(rows, name, "exposure")], "--exposure")
     )

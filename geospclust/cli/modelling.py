@@ -10,6 +10,7 @@ from typing import Any
 import geopandas as gpd
 import pandas as pd
 
+from geospclust.cli.files import log_exposure
 from geospclust.errors import InputError, counted
 from geospclust.estimator import SpatialClusterRegressor
 from geospclust.inputs import frames
@@ -71,12 +72,6 @@ def new_model(arguments: Namespace) -> SpatialClusterRegressor:
         random_state=arguments.seed,
         n_jobs=arguments.jobs,
         verbose=not arguments.quiet,
-    )
-
-
-def log_exposure(rows: pd.DataFrame, name: str | None) -> pd.Series | None:
-    return (
-        None if name is None else logarithm(rows[find_column(rows, name, "exposure")], "--exposure")
     )
 
 

@@ -12,8 +12,7 @@ import numpy as np
 import pandas as pd
 
 import geospclust.pipeline.prediction as prediction
-from geospclust.cli.files import check_free, input_reader
-from geospclust.cli.modelling import log_exposure
+from geospclust.cli.files import check_free, input_reader, log_exposure
 from geospclust.errors import InputError, counted
 from geospclust.inputs.files.reading import Reader
 from geospclust.outputs.files import gis

@@ -7,11 +7,12 @@ they are the narrowest round the estimate that hold the companion's value with t
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy import stats
+from scipy import special
 from torch import Tensor
 
 from geospclust.diagnostics.companion import Companion
@@ -19,6 +20,8 @@ from geospclust.errors import InputError
 from geospclust.model.fields import Field, term_values
 from geospclust.model.network import Network
 from geospclust.model.posterior import Posterior
+
+_BATCH = 3000  # rows
 
 
 def check_level(level: float) -> None:
@@ -41,14 +44,23 @@ class Contrast:
     base: Tensor | None
     factor: Tensor
 
-    def of_terms(self, field: Field) -> Tensor:
-        """What multiplies the level and each slope at each place, ``(1 + q, n)``."""
-        values = torch.cat([torch.ones_like(self.x[:, :1].T), term_values(field.terms, self.x)])
-        if self.base is not None:
-            values = values - Contrast(self.base, None, torch.ones_like(self.factor)).of_terms(
-                field
-            )
-        return values * self.factor
+
+def _changes(columns: Callable[[Tensor], Tensor], contrasts: list[Contrast]) -> Iterator[Tensor]:
+    """Each contrast of these columns, place by place. Small ones are worked out together."""
+    step = max(_BATCH // len(contrasts[0].x), 1) if contrasts else 1
+    for start in range(0, len(contrasts), step):
+        some = contrasts[start : start + step]
+        inputs = {id(x): x for c in some for x in (c.x, c.base) if x is not None}
+        parts = columns(torch.cat([*inputs.values()])).split([*map(len, inputs.values())], dim=1)
+        found = dict(zip(inputs, parts, strict=True))
+        yield from ((found[id(c.x)] - found.get(id(c.base), 0)) * c.factor for c in some)
+
+
+def of_terms(field: Field, contrasts: list[Contrast]) -> Iterator[Tensor]:
+    """For each contrast, what multiplies the level and each slope at each place, ``(1 + q, n)``."""
+    return _changes(
+        lambda x: torch.cat([torch.ones_like(x[:, :1].T), term_values(field.terms, x)]), contrasts
+    )
 
 
 @dataclass(frozen=True)
@@ -70,10 +82,10 @@ class Bounded:
     def half_width(self, level: float) -> np.ndarray:
         error = np.maximum(self.error, 1e-300)
         shift = np.minimum(np.abs(self.bias) / error, 1e6)
-        low, high = shift + stats.norm.ppf(level), shift + stats.norm.ppf((1 + level) / 2)
+        low, high = shift + special.ndtri(level), shift + special.ndtri((1 + level) / 2)
         for _ in range(30):
             middle = (low + high) / 2
-            enough = stats.norm.cdf(middle - shift) - stats.norm.cdf(-middle - shift) >= level
+            enough = special.ndtr(middle - shift) - special.ndtr(-middle - shift) >= level
             low, high = np.where(enough, low, middle), np.where(enough, middle, high)
         return (high - shift) * self.error + np.abs(self.bias)
 
@@ -82,28 +94,23 @@ def _shared(field: Field | None, contrasts: list[Contrast], s: Tensor) -> Tensor
     if field is None:
         return s.new_zeros(0, len(contrasts))
     basis = field.basis(s).T / len(s)
-    total, values = basis.sum(0, keepdim=True), (c.of_terms(field) for c in contrasts)
+    total, values = basis.sum(0, keepdim=True), of_terms(field, contrasts)
     means = (each @ (total if each.shape[1] == 1 else basis) for each in values)
-    return torch.stack([mean[field.layout] for mean in means], dim=1)
+    return torch.stack(list(means), dim=2)[field.layout]
 
 
 def moments(
     posterior: Posterior, region: int, own: Tensor, shared: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The mean and variance of contrasts of one region's weights and the field's."""
-    one = posterior.select(torch.tensor([region], device=own.device))
-    spread = one.covariance[0] @ own + 2 * one.cross_covariance[0] @ shared
-    variance = (spread * own).sum(0) + (one.shared_covariance @ shared * shared).sum(0)
-    return one.predict(own, shared)[0], variance.abs()
+    spread = posterior.covariance[region] @ own + 2 * posterior.cross_covariance[region] @ shared
+    variance = (spread * own).sum(0) + (posterior.shared_covariance @ shared * shared).sum(0)
+    return posterior.weight[region] @ own + posterior.shared @ shared, variance.abs()
 
 
 def own_columns(network: Network, contrasts: list[Contrast]) -> Tensor:
     """The contrasts of the experts' columns, ``(D, c)``."""
-    hidden = network.hidden
-    changes = (hidden(c.x) - (0 if c.base is None else hidden(c.base)) for c in contrasts)
-    return torch.stack(
-        [(change * c.factor).mean(1) for change, c in zip(changes, contrasts, strict=True)], dim=1
-    )
+    return torch.stack([change.mean(1) for change in _changes(network.hidden, contrasts)], dim=1)
 
 
 def bounded(

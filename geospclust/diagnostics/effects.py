@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from geospclust.diagnostics.companion import Companion
 from geospclust.diagnostics.contrasts import Contrast, bounded, check_level
 from geospclust.errors import InputError, suggest
 from geospclust.inputs.encoding import Categorical, Numeric
+from geospclust.parallel import in_parallel
 from geospclust.pipeline.problems import varying_columns
 from geospclust.pipeline.result import Result
 
@@ -165,9 +167,9 @@ def sensitivities(result: Result, companion: Companion, level: float = 0.95) -> 
     """
     check_level(level)
     regions = np.unique(result.labels[result.rows.used]).tolist()
-    table = [row for k in regions for row in _region_effects(result, companion, k, level)]
+    table = in_parallel(lambda k: _region_effects(result, companion, k, level), regions)
     names = [unit + kind for unit in ("per_unit", "per_sd") for kind in _KINDS]
-    return pd.DataFrame(table, columns=["region", "feature", "contrast", *names])
+    return pd.DataFrame(list(chain(*table)), columns=["region", "feature", "contrast", *names])
 
 
 def _grid(coding: Numeric | Categorical, values: np.ndarray) -> tuple[np.ndarray, Any]:

@@ -8,7 +8,7 @@ import torch
 
 from geospclust.diagnostics import effects
 from geospclust.diagnostics.companion import Companion
-from geospclust.diagnostics.contrasts import moments, own_columns
+from geospclust.diagnostics.contrasts import moments, of_terms, own_columns
 from geospclust.inputs.encoding import Numeric
 from geospclust.pipeline.result import Result
 
@@ -52,9 +52,7 @@ def local_effects(
             continue
         slopes = [effects.slope(result, effects.averaged_rows(result, k, j), j)[0] for j in numeric]
         own, (surface, function) = own_columns(network, slopes), field.layout
-        by_surface = torch.stack([contrast.of_terms(field).mean(1) for contrast in slopes], dim=1)[
-            surface
-        ]
+        by_surface = torch.stack([v.mean(1) for v in of_terms(field, slopes)], dim=1)[surface]
         for start in range(0, len(rows), _CHUNK):
             some = rows[start : start + _CHUNK]
             basis = field.basis(predictor.tensor(predictor.projection.standard(xy[some])))

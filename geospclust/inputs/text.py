@@ -7,6 +7,8 @@ from datetime import date
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from geospclust.errors import InputError, listing, warn
 
@@ -59,11 +61,17 @@ def without_gaps(text: pd.Series, words: bool = False) -> pd.Series:
     return text.mask(gap)
 
 
+def _has(text: pd.Series, pattern: str) -> np.ndarray:
+    """``str.contains``, false at gaps. pandas would parse the pattern anew, at thrice the cost."""
+    found = pc.match_substring_regex(pa.array(text, pa.large_string(), from_pandas=True), pattern)
+    return np.array(found.fill_null(False), dtype=bool)
+
+
 def _bare(text: pd.Series) -> pd.Series:
     """Without currency or per cent signs, and with every kind of negative as a hyphen."""
-    if not text.str.contains("[−($€£¥%０-９]|-$").any():
+    if not _has(text, "[−($€£¥%０-９]|-$").any():
         return text
-    if text.str.contains("[０-９]").any():
+    if _has(text, "[０-９]").any():
         text = text.str.translate(_FULL_WIDTH)
     # Accounts put the minus last. After one or two digits it is more likely a grade.
     text = text.str.replace(r"^([0-9][0-9.,]{2,})-$", r"-\1", regex=True)
@@ -73,12 +81,14 @@ def _bare(text: pd.Series) -> pd.Series:
 
 def numeric(text: pd.Series, mark: str) -> pd.Series:
     """Which values are numbers when ``mark`` is the decimal mark."""
-    return _bare(text).str.fullmatch(_NUMBER[mark]).fillna(False).astype(bool)
+    return pd.Series(_has(_bare(text), f"^(?:{_NUMBER[mark]})$"), text.index)
 
 
 def decimal_marks(text: pd.Series) -> list[str]:
     """The decimal marks under which every value is a number."""
-    present = text.dropna()
+    present = text.dropna().drop_duplicates()
+    if not _has(present, "[^0-9]|^$").any():
+        return [".", ","]
     return [m for m in ".," if numeric(present.iloc[:50], m).all() and numeric(present, m).all()]
 
 
@@ -104,7 +114,7 @@ def to_numbers(text: pd.Series, name: object, decimal: str | None = None) -> pd.
     if not marks:
         return None
     if len(marks) == 2 and decimal is None:
-        either = text[text.str.contains("[,.]").fillna(False)]
+        either = text[_has(text, "[,.]")]
         if len(either):
             kind = "comma" if "," in either.iloc[0] else "point"
             raise InputError(
@@ -112,11 +122,13 @@ def to_numbers(text: pd.Series, name: object, decimal: str | None = None) -> pd.
                 "separator. Say which with decimal=',' or '.' in read_table (--decimal)."
             )
     mark = decimal if decimal in marks else marks[0]
-    digits = _bare(text).str.replace(f"{_GAPS}|[{',' if mark == '.' else '.'}]", "", regex=True)
-    digits = digits.str.replace(",", ".")
+    digits = text
+    if _has(text, "[^-0-9.]|-$" if mark == "." else "[^0-9]").any():
+        separators = f"{_GAPS}|[{',' if mark == '.' else '.'}]"
+        digits = _bare(text).str.replace(separators, "", regex=True).str.replace(",", ".")
     values = digits.fillna("nan").to_numpy(dtype=object).astype(float)
     numbers, present = pd.Series(values, text.index), digits.dropna()
-    if len(present) and present.str.fullmatch(r"[+-]?\d{1,15}").all():
+    if len(present) and _has(present, r"^[+-]?\d{1,15}$").all():
         # Whole numbers may be codes, so a gap among them must not turn 98178 into 98178.0.
         return numbers.astype("Int64" if digits.hasnans else "int64")
     return numbers

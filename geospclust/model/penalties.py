@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,12 +10,13 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from geospclust.errors import ignoring
+
 
 def sparse_tensor(matrix: sparse.sparray, like: Tensor) -> Tensor:
     """Copy a scipy matrix to the device and precision of ``like``."""
     csr = sparse.csr_array(matrix).sorted_indices()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support")
+    with ignoring("Sparse CSR tensor support"):
         return torch.sparse_csr_tensor(
             torch.from_numpy(csr.indptr.astype(np.int32)),
             torch.from_numpy(csr.indices.astype(np.int32)),

@@ -16,6 +16,9 @@ from geospclust.spatial.locations import Locations
 
 def canonical_order(xy: np.ndarray, observed: np.ndarray) -> np.ndarray:
     """One order for the used rows, which makes the answer independent of the file's."""
+    order = xy[:, 0].argsort()
+    if np.diff(xy[order, 0]).all():
+        return order
     return np.lexsort((observed, xy[:, 1], xy[:, 0]))
 
 

@@ -118,7 +118,12 @@ def _balanced(problem: Problem, network: Network, labels: Tensor) -> Network:
 
 
 def _with_likeness(
-    problem: Problem, network: Network, rows: Tensor, eta: Tensor, member: Tensor, rng: np.random.Generator
+    problem: Problem,
+    network: Network,
+    rows: Tensor,
+    eta: Tensor,
+    member: Tensor,
+    rng: np.random.Generator,
 ) -> Network:
     """Let covariates speak for the place in gaps, if that helps. ``eta`` is that of ``rows``."""
     columns = network.hidden(problem.x[rows])

@@ -78,7 +78,7 @@ class Neighbours:
 def _numbered(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The first row with each key, and each row's key as a number, in order of appearance."""
     number = pd.factorize(keys)[0]
-    return np.unique(number, return_index=True)[1], number
+    return np.flatnonzero(np.diff(np.maximum.accumulate(number), prepend=-1)), number
 
 
 def distinct_places(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -128,8 +128,9 @@ def knn(points: np.ndarray, count: int = 8) -> sparse.csr_array:
     n = len(points)
     if _suits_libpysal(points):
         return _from_builder("build_knn", points, min(count, n - 1))
-    index = nearest_others(points, min(count, n - 1))[1]
-    return _matrix(np.ones(index.size), np.arange(n).repeat(index.shape[1]), index.ravel(), n)
+    index = np.sort(nearest_others(points, min(count, n - 1))[1].astype(np.int32))
+    starts = np.arange(n + 1, dtype=np.int32) * index.shape[1]
+    return sparse.csr_array((np.ones(index.size), index.ravel(), starts), shape=(n, n))
 
 
 def nearest_sites(points: np.ndarray, count: int = 8) -> SiteGraph:

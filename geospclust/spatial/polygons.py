@@ -29,8 +29,8 @@ def _hull(points: np.ndarray, least: float) -> shapely.Geometry:
     """A concave hull, with a margin of about the distance between the points."""
     extent = max(np.ptp(points, axis=0).max(), least)
     cell = extent / 200
-    squares = ((points - points.min(axis=0)) // cell).astype(np.int64)
-    thinned = points[np.unique(squares[:, 0] * 256 + squares[:, 1], return_index=True)[1]]
+    x, y = (((v - v.min()) / cell).astype(np.uint16) for v in points.T)
+    thinned = points[np.unique(x * 256 + y, return_index=True)[1]]
     cloud = shapely.multipoints(thinned)
     spacing = np.median(KDTree(thinned).query(thinned, 2)[0][:, 1])
     margin = float(np.clip(spacing, 2 * cell, extent / 10))

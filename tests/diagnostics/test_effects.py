@@ -63,6 +63,7 @@ def test_a_spike_has_a_contrast_and_no_part_in_the_slope_or_the_curve(dated):
     assert (curve["upper"] - curve["lower"]).max() < 0.5
 
 
+@pytest.mark.slow
 def test_bounds_cover_the_truth():
     slopes, curves = [], []
     for seed in range(20):

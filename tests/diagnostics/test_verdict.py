@@ -33,6 +33,7 @@ def test_drift_is_one_region_and_names_what_drifts(drift):
     assert list(model.borders_) == ["region_a", "region_b", "jump", "real", "geometry"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["MGWR surfaces", "a drifting curve", "drift, counts"])
 def test_other_drifts_have_no_borders(name):
     model = fit_world(draw(name, 200, 1000), n_regions="auto", family=family_of(name))
@@ -69,6 +70,7 @@ def test_a_border_is_found_amid_drift_and_is_the_one_delivered(both):
     assert model._findings.result.predictor.network.field is None
 
 
+@pytest.mark.slow
 def test_the_seed_changes_neither_the_choice_nor_much_of_the_map(both):
     world, model = both
     other = fit_world(world, n_regions="auto", random_state=7)

@@ -6,9 +6,10 @@ from benchmarks import peers
 from benchmarks.shapes import WORLDS
 from benchmarks.worlds import draw
 from geospclust.model.families import FAMILIES
-from tests.helpers import fit, fit_world, halves, wrong
+from tests.helpers import fit, fit_world, halves, slow, wrong
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
 def test_regions_and_their_number_are_found(family):
     world = draw(family, 200, 2000)
@@ -17,6 +18,7 @@ def test_regions_and_their_number_are_found(family):
     assert wrong(model.predict_region(world.test), world.test["true_region"]) < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::RuntimeWarning")
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
 def test_held_out_deviance_beats_mgwr(family):
@@ -26,7 +28,7 @@ def test_held_out_deviance_beats_mgwr(family):
     assert deviance(observed, ours) < deviance(observed, peers.mgwr_predict(world, family))
 
 
-@pytest.mark.parametrize("family", ["binomial", "poisson"])
+@pytest.mark.parametrize("family", [*slow("binomial"), "poisson"])
 def test_everything_works_for_each_family_under_the_annealed_solver(family, tmp_path):
     world = draw(family, 202, 800)
     model = fit_world(world, family=family, solver=gsc.Annealed(epochs=80), spatial_effect=True)

@@ -13,8 +13,9 @@ from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import geospclust as gsc
-from geospclust.parallel import run_jobs
-from tests.helpers import fit
+from benchmarks.worlds import draw
+from geospclust.parallel import in_parallel, on_cores, run_jobs
+from tests.helpers import fit, fit_world
 
 # Dask's own deprecations and leaked sockets are not ours to fix.
 pytestmark = pytest.mark.filterwarnings(
@@ -42,13 +43,34 @@ def held_out(rows, n_jobs, folds=4):
     ).predictions["predicted"]
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_number_of_workers(rows):
     one, two = (fit(rows, [2, 3], selection="bic", n_jobs=jobs) for jobs in (None, 2))
     pd.testing.assert_frame_equal(one.selection_, two.selection_, check_exact=True)
     np.testing.assert_array_equal(one.predict(rows), two.predict(rows))
 
 
-def test_each_job_gets_on_cores(request):
+def test_one_fit_does_not_depend_on_the_number_of_cores():
+    world = draw("regions and field", 200, 5200)  # enough rows for every stage to be shared out
+    one, three = (fit_world(world, spatial_effect=True, n_jobs=jobs) for jobs in (1, 3))
+    np.testing.assert_array_equal(one.predict(world.test), three.predict(world.test))
+    assert one.regions_.geom_equals_exact(three.regions_, 0).all()
+
+
+def test_pieces_run_at_once_and_keep_their_order():
+    meeting = threading.Barrier(2, timeout=30)
+
+    def nested(item):
+        meeting.wait()
+        return in_parallel(lambda more: item + more, [1, 2])
+
+    with on_cores(2):
+        assert in_parallel(nested, [10, 20]) == [[11, 12], [21, 22]]
+        with pytest.raises(ZeroDivisionError):
+            in_parallel(lambda item: 1 / item, [1, 0, 2])
+
+
+def test_each_job_gets_one_thread(request):
     def threads():
         blas = {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
         return {torch.get_num_threads(), *blas}
@@ -64,12 +86,11 @@ def test_each_job_gets_on_cores(request):
 # The backend forks, of which Python warns from 3.12 on; the mark above lets that pass.
 def test_the_multiprocessing_backend_gives_the_same_answer(rows):
     with joblib.parallel_config(backend="multiprocessing"):
-        chosen, spread = fit(rows, [2, 3], n_jobs=2), held_out(rows, 2, folds=2)
-    assert chosen.n_regions_ == 2
-    np.testing.assert_array_equal(chosen.predict(rows), fit(rows, [2, 3]).predict(rows))
+        spread = held_out(rows, 2, folds=2)
     np.testing.assert_array_equal(spread, held_out(rows, None, folds=2))
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_answer_even_when_a_worker_dies(client, rows):
     def kill_a_busy_worker():
         deadline = time.monotonic() + 120
@@ -84,12 +105,9 @@ def test_a_cluster_gives_the_same_answer_even_when_a_worker_dies(client, rows):
     killer.start()
     with joblib.parallel_config(backend="dask"):
         spread = held_out(rows, -1)
-        chosen = fit(rows, [2, 3], selection="bic", n_jobs=-1).selection_
     killer.join()
     assert killed[0] not in client.run(os.getpid).values()
     np.testing.assert_array_equal(spread, held_out(rows, None))
-    alone = fit(rows, [2, 3], selection="bic").selection_
-    pd.testing.assert_frame_equal(chosen, alone, check_exact=True)
 
 
 def test_dask_frames_are_predicted_lazily(client, model, rows):

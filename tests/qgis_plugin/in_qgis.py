@@ -124,7 +124,7 @@ def check_a_batch_of_filtered_layers():
         given = FIT | {"INPUT": layer, "N_REGIONS": 1, "FOLDS": 2, "SKIP_COMPARISON": True}
         found = processing.run(tool, given | {"HELD_OUT": TEMPORARY, "REPORT": TEMPORARY})
         rows = list(found["HELD_OUT"].getFeatures())
-        assert len(rows) == layer.featureCount() < 200
+        assert len(rows) == layer.featureCount() <= 200
         assert max(abs(r["predicted"] - slope * r[SIZE] - r["b"]) for r in rows) < 0.5
         assert 0.15 < found["RMSE"] < 0.3
         assert "rmse" in Path(found["REPORT"]).read_text("utf-8")

@@ -6,18 +6,15 @@ from benchmarks.shapes import World, wave
 from benchmarks.worlds import draw
 from geospclust.solvers.em import climb
 from geospclust.solvers.selection import one_standard_error
-from tests.helpers import fit, fit_world
+from tests.helpers import fit, fit_world, slow
 
 
 @pytest.mark.parametrize(
     "name",
     [
         "nl-iid",
-        "nl-sp",
-        "unbalanced-strong",
-        "five regions",
+        *slow("nl-sp", "unbalanced-strong", "five regions", "unequal noise"),
         "level only",
-        "unequal noise",
         "100 rows",
         "one function, smooth field",
         "one function, drifting covariates",
@@ -42,6 +39,7 @@ def test_a_difference_in_noise_alone_is_no_region():
     assert fit_world(world, n_regions="auto").n_regions_ == 1
 
 
+@pytest.mark.slow
 def test_a_faint_region_is_found_by_looking_at_more_rows(monkeypatch):
     world = World(wave, lambda x, region, _: x[:, 0] * (1 + 0.3 * region)).draw(200, 14_000)
     assert fit_world(world, n_regions="auto").n_regions_ == 2

@@ -10,7 +10,7 @@ from benchmarks.worlds import draw
 from geospclust.solvers import hard_labels
 from geospclust.solvers.em import full_fit
 from geospclust.solvers.steps import solution
-from tests.helpers import fit, fit_world, halves, wrong
+from tests.helpers import fit, fit_world, halves, slow, wrong
 
 
 def errors(world, **settings):
@@ -19,6 +19,7 @@ def errors(world, **settings):
     return ise, wrong(model.predict_region(world.test), world.test["true_region"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("setting", "target"), [("balanced-strong", 0.06), ("balanced-weak", 0.08), ("nl-iid", 0.125)]
 )
@@ -26,10 +27,12 @@ def test_default_solver_on_the_papers_designs(setting, target):
     assert np.mean([errors(draw(setting, seed))[0] for seed in range(200, 204)]) < target
 
 
+@pytest.mark.slow
 def test_annealed_solver_is_as_good_as_the_papers():
     assert errors(draw("nl-iid", 200), solver="annealed")[0] < 1.15 * 0.344
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SHAPES)
 def test_awkward_shapes(name):
     assert errors(draw(name, 200))[1] < (0.1 if name == "100 rows" else 0.025)
@@ -45,7 +48,7 @@ def test_rows_beyond_the_sample_refine_the_fit(monkeypatch):
     assert ise < 0.06
 
 
-@pytest.mark.parametrize("solver", ["em", gsc.Annealed(epochs=60)])
+@pytest.mark.parametrize("solver", ["em", *slow(gsc.Annealed(epochs=60))])
 def test_the_spatial_effect_is_learned_and_predicts_at_new_places(solver):
     world = draw("regions and field", 200, 1200)
     assert (
@@ -103,3 +106,33 @@ def test_no_tensor_is_made_on_the_default_device(rows, solver):
             device="cpu",
         )
         assert np.isfinite(model.predict_interval(rows)).all()
+
+
+def test_a_jump_in_one_covariate_is_followed_and_saved(tmp_path):
+    rows, rng = halves(3000)[0], np.random.default_rng(200)
+    age = rng.integers(100, size=3000)
+    truth = rows["b"] - 0.01 * age - 3 * (age < 2)
+    rows = rows.assign(a=age, y=truth + 0.2 * rng.normal(size=3000))
+    fit(rows, 1).save(tmp_path / "m.gsc")
+    model = gsc.load(tmp_path / "m.gsc")
+    assert np.abs(model.predict(rows) - truth)[age < 6].max() < 0.15
+    network = fit(rows.assign(y=rows["y"] + 3 * (age < 2)), 1)._findings.result.predictor.network
+    assert not len(network.hidden.stepped)
+
+
+def test_in_a_gap_the_covariates_tell_of_the_place(tmp_path):
+    rows, rng = halves(2500)[0], np.random.default_rng(200)
+    x, y = rows.get_coordinates().to_numpy().T
+    district = np.sin(x / 300) * np.sin(y / 300)
+    rows["a"] = district + 0.2 * rng.normal(size=2500)
+    rows["y"] = rows["b"] + 2 * district + 0.2 * rng.normal(size=2500)
+    gap = np.hypot(x - 505_000, y - 5_005_000) < 2500
+    fit(rows[~gap], 1, spatial_effect=True).save(tmp_path / "m.gsc")
+    model = gsc.load(tmp_path / "m.gsc")
+    near, far = model.predict(rows[~gap]), model.predict(rows[gap])
+
+    network = model._findings.result.predictor.network
+    object.__setattr__(network, "likeness", None)
+    np.testing.assert_allclose(model.predict(rows[~gap]), near)
+    truth = (rows["b"] + 2 * district)[gap]
+    assert np.std(far - truth) < 0.9 * np.std(model.predict(rows[gap]) - truth)

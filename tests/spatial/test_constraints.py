@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
 import shapely
+from scipy import sparse
 
 import geospclust as gsc
 from benchmarks.worlds import draw
+from geospclust.spatial.constraints import Cells, Limits, enforce
 from tests.helpers import (
     assert_partition,
     assert_polygons_follow_predictions,
@@ -68,3 +70,12 @@ def test_rows_that_share_a_place_cannot_be_parted():
     rows = rows.set_geometry(shapely.points(5e5 + 1e3 * east, np.full(300, 5e6)), crs=rows.crs)
     with pytest.raises(gsc.InputError, match="cannot be parted"):
         fit(rows, min_region_size=145)
+
+
+def test_a_region_grows_past_a_cell_that_holds_its_neighbour_together():
+    """A chain of cells, of which the second has a dead end attached."""
+    i, j = np.array([[0, 1, 1, 3, 4], [1, 2, 3, 4, 5]])
+    adjacency = sparse.csr_array((np.ones(10), (np.r_[i, j], np.r_[j, i])))
+    cells = Cells(adjacency, np.ones(6), np.arange(6), Limits(contiguous=True, least=3))
+    found = enforce(cells, np.array([0, 1, 1, 1, 1, 1]), np.zeros((2, 6)), np.zeros((2, 6)))
+    assert found.tolist() == [0, 0, 0, 1, 1, 1]

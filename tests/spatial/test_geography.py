@@ -13,6 +13,7 @@ from tests.helpers import (
     assert_polygons_follow_predictions,
     fit,
     halves,
+    slow,
     squares,
     wrong,
 )
@@ -67,7 +68,12 @@ def test_regions_are_right_anywhere_on_earth(name, tmp_path):
     assert shapely.intersects_xy(own, (points["x"] + 180) % 360 - 180, points["y"]).mean() > 0.995
     if name.startswith("fiji"):
         assert shapely.area(own).max() < 100
-    assert "gsc-picture" in model.explore().get_root().render()
+
+
+@pytest.mark.filterwarnings("ignore:Far outside")
+@pytest.mark.parametrize("name", ["fiji", *slow(*sorted(set(PLACES) - {"fiji"}))])
+def test_a_map_is_drawn_anywhere_on_earth(name):
+    assert "gsc-picture" in fit(somewhere(name)[0]).explore().get_root().render()
 
 
 @pytest.mark.parametrize("name", PLACES)

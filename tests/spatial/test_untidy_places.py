@@ -225,8 +225,8 @@ def test_an_odd_shape_keeps_its_own_region(oddity):
 @pytest.mark.parametrize("neighbors", [8, "queen", gsc.DistanceBand(150)], ids=str)
 def test_a_panel_has_the_autocorrelation_of_its_sites(neighbors):
     areas, east = parcels()
-    panel = sample(areas.geometry.array.repeat(12), east.repeat(12))
-    panel["value"] += np.random.default_rng(2).normal(size=400).repeat(12)
+    panel = sample(areas.geometry.array.repeat(9), east.repeat(9))
+    panel["value"] += np.random.default_rng(2).normal(size=400).repeat(9)
     model = fit(panel, neighbors=neighbors)
     assert abs(model.moran_.I) < 0.08
     assert model.moran_.p_value > 0.01

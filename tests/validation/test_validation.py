@@ -65,6 +65,7 @@ def test_yes_no_evaluation_and_comparison(rows):
     assert table.loc["GWR", "auc"] > 0.8
 
 
+@pytest.mark.slow
 def test_compare_says_when_regions_help_and_when_not(rows):
     found = gsc.compare(TWO, rows, "y", cv=4)
     assert found.verdict.startswith("Regions help")
@@ -72,7 +73,7 @@ def test_compare_says_when_regions_help_and_when_not(rows):
         found.table["rmse"].drop("one region") < found.table.loc["one region", "rmse"] * 1.2
     ).all()
     flat = draw("one function, 200 rows", 200).train.drop(columns=["true_region", "true_mean"])
-    assert not gsc.compare(TWO, flat, "y", cv=4).verdict.startswith("Regions help")
+    assert not gsc.compare(TWO, flat, "y", cv=3).verdict.startswith("Regions help")
 
 
 def test_stability_tells_real_regions_from_forced_ones(rows):

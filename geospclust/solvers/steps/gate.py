@@ -151,9 +151,13 @@ def fit_gate(
     log_density: Tensor,
     steps: int,
     rng: np.random.Generator,
+    log_prob: Tensor | None = None,
 ) -> Gate:
-    """Maximise the penalised marginal likelihood, with the experts held fixed."""
-    log_prob = gate.log_prob(problem.s)
+    """Maximise the penalised marginal likelihood, with the experts held fixed.
+
+    ``log_prob`` is the gate's at the rows, if that is known already.
+    """
+    log_prob = gate.log_prob(problem.s) if log_prob is None else log_prob
     n, s, penalties = len(problem), problem.s, problem.penalties
     likelihood = (log_density - log_density.amax(0)).exp() + _LEAST_LIKELIHOOD
     stands_for = torch.ones_like(problem.y)

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 _HISTORY = 12
+_UPPER = np.triu(np.ones((_HISTORY, _HISTORY)))
 _CHECK_EVERY = 10
 
 # Each gives every member's loss and its gradient: in the parameters, or in a network's outputs.
@@ -27,7 +28,7 @@ def _inverse_hessian_times(
     vector: np.ndarray, moves: np.ndarray, changes: np.ndarray, scale: np.ndarray
 ) -> np.ndarray:
     """The two-loop recursion, written with one triangular matrix. Empty history is zeros."""
-    products = np.triu(moves @ changes.mT).astype(float)
+    products = (moves @ changes.mT) * _UPPER
     diagonal = np.einsum("mii->mi", products)
     diagonal += diagonal == 0
     inverse, column = np.linalg.inv(products).astype(vector.dtype), vector[..., None]

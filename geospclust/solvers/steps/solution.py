@@ -101,12 +101,13 @@ def gate_log_prob(gate: Gate, problem: Problem, log_density: Tensor) -> Tensor:
     return unit_log_prob(problem.parts, prior, log_density)
 
 
-def _refitted_networks(
-    gate: Gate, problem: Problem, density: Tensor, rng: np.random.Generator
-) -> Gate:
+def _refitted_networks(solution: Solution, density: Tensor, rng: np.random.Generator) -> Gate:
+    gate, problem, known = solution.gate, solution.design.problem, None
     if problem.unit is not None:
         problem, density = _by_unit(problem), problem.parts.total(bounded(density))
-    return fit_gate(replace(gate, votes=None), problem, density, _GATE_STEPS, rng)
+    elif solution.history and gate.votes is None:  # before a first round, it has a start's
+        known = solution.log_prob
+    return fit_gate(replace(gate, votes=None), problem, density, _GATE_STEPS, rng, known)
 
 
 def _voted(
@@ -134,7 +135,7 @@ def alternate(
     for _ in range(rounds):
         density = solution.estimate.log_density(problem)
         if solution.gate.n_regions > 1:
-            gate = _refitted_networks(solution.gate, problem, density, rng)
+            gate = _refitted_networks(solution, density, rng)
             if around is None or problem.unit is not None:
                 log_prob = gate_log_prob(gate, problem, density)
             else:

@@ -1,0 +1,100 @@
+"""GPBoost (Sigrist 2022): boosted trees beside a Gaussian process, tuned on inner block folds."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+
+import geospclust as gsc
+from benchmarks import peers
+
+_INNER_FOLDS = 2  # of five, so that their gaps are as large as the outer ones
+_ROUNDS = (50, 100, 200, 400, 800)
+_TREES = [
+    {"num_leaves": leaves, "min_data_in_leaf": least, "coordinates": coordinates}
+    for leaves, least, coordinates in (
+        (8, 10, False),
+        (31, 20, False),
+        (8, 10, True),
+        (31, 20, True),
+    )
+]
+_FIXED = {"learning_rate": 0.05, "feature_fraction": 0.7, "num_threads": 1, "verbose": -1}
+
+
+class _Data:
+    def __init__(self, X: gpd.GeoDataFrame, y: pd.Series) -> None:
+        self.table, self.y = peers.with_coordinates(X), y.to_numpy()
+        places = X.to_crs(X.estimate_utm_crs()).get_coordinates().to_numpy()
+        # Repeated places would make the Vecchia approximation singular, so they move by a metre.
+        places = places + np.random.default_rng(0).normal(size=places.shape)
+        self.places = (places - places.mean(axis=0)) / 1000
+
+    def _process(self, rows: np.ndarray) -> Any:
+        from gpboost import GPModel
+
+        return GPModel(
+            gp_coords=self.places[rows],
+            cov_function="exponential",
+            gp_approx="vecchia",
+            num_parallel_threads=1,
+        )
+
+    def _features(self, rows: np.ndarray, trees: dict[str, Any]) -> pd.DataFrame:
+        return self.table.iloc[rows, : None if trees["coordinates"] else -2]
+
+    def _boosted(
+        self, rows: np.ndarray, trees: dict[str, Any], rounds: int, covariance: np.ndarray
+    ) -> Any:
+        import gpboost
+
+        process = self._process(rows)
+        process.set_optim_params({"init_cov_pars": covariance})
+        settings = _FIXED | {k: v for k, v in trees.items() if k != "coordinates"}
+        data = gpboost.Dataset(self._features(rows, trees), self.y[rows])
+        options = {"train_gp_model_cov_pars": False, "use_gp_model_for_validation": False}
+        return gpboost.train(settings, data, rounds, process, **options)
+
+    def covariance(self, rows: np.ndarray) -> np.ndarray:
+        """Nugget, variance and range by maximum likelihood, in turn with a quick set of trees."""
+        trees, variance = _TREES[0], self.y[rows].var()
+        found = np.array([variance / 8, variance / 4, 2.0])
+        for _ in range(2):
+            fitted = self._boosted(rows, trees, 200, found).predict(
+                self._features(rows, trees), ignore_gp_model=True, pred_latent=True
+            )
+            process = self._process(rows)
+            process.fit(self.y[rows] - fitted, params={"init_cov_pars": found})
+            found = np.ravel(process.get_cov_pars())
+        return found
+
+    def predictions(
+        self,
+        train: np.ndarray,
+        test: np.ndarray,
+        trees: dict[str, Any],
+        rounds: tuple[int, ...],
+        covariance: np.ndarray,
+    ) -> list[np.ndarray]:
+        model = self._boosted(train, trees, max(rounds), covariance)
+        return [
+            model.predict(
+                self._features(test, trees), num_iteration=count, gp_coords_pred=self.places[test]
+            )["response_mean"]
+            for count in rounds
+        ]
+
+
+def predict(X: gpd.GeoDataFrame, y: pd.Series, train: np.ndarray, test: np.ndarray) -> np.ndarray:
+    """Choose the trees' size, number and use of coordinates within ``train``, and refit."""
+    data = _Data(X, y)
+    covariance, loss = data.covariance(train), np.zeros((len(_TREES), len(_ROUNDS)))
+    for kept, held in list(gsc.SpatialBlockKFold(5).split(X.iloc[train]))[:_INNER_FOLDS]:
+        for position, trees in enumerate(_TREES):
+            found = data.predictions(train[kept], train[held], trees, _ROUNDS, covariance)
+            loss[position] += np.square(np.array(found) - data.y[train[held]]).sum(axis=1)
+    trees, rounds = np.unravel_index(loss.argmin(), loss.shape)
+    return data.predictions(train, test, _TREES[trees], (_ROUNDS[rounds],), covariance)[0]
