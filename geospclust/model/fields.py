@@ -24,7 +24,7 @@ _KNOT_ROWS = 20_000  # the most rows that knots are placed among
 _FIRST_OCTAVE = 6  # basis functions in it; each later octave has twice as many
 # The kernel reaches across the whole map. A shorter one falls back to the mean inside gaps in
 # the data, where predictions are most needed.
-_KERNEL_RANGE, _KERNEL_POWER = 6.0, 1.4
+_KERNEL_RANGE = 6.0
 _KERNEL_VALUES = 200_000  # worked out at once
 _CURVE_CLIP = 0.6  # curves level off at this share of the usual bound, or their tails would rule
 
@@ -33,14 +33,14 @@ def distances(a: Tensor, b: Tensor) -> Tensor:
     return torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist")
 
 
-def _kernel(a: Tensor, b: Tensor) -> Tensor:
+def _kernel(a: Tensor, b: Tensor, power: float) -> Tensor:
     """``(len(a), len(b))``. Summing over the axes is several times faster than ``distances``."""
     squared = (a[:, :1] - b[:, 0]).square_()
     for axis in range(1, a.shape[1]):
         apart = a[:, axis, None] - b[:, axis]
         squared.addcmul_(apart, apart)
     scaled = squared.clamp_min_(1e-30).log_().sub_(2 * math.log(_KERNEL_RANGE))
-    return scaled.mul_(_KERNEL_POWER / 2).exp_().neg_().exp_()
+    return scaled.mul_(power / 2).exp_().neg_().exp_()
 
 
 def _octave(rank: Tensor) -> Tensor:
@@ -80,25 +80,28 @@ class Field:
     sizes : Tensor, (q,)
         How many eigenfunctions each coefficient has. The first is left out: it is nearly constant,
         and the experts have the average coefficient already.
+    power : float
+        Of the distance in the kernel. A lower one carries trends less far into gaps.
     """
 
     knots: Tensor
     mixing: Tensor
     terms: Tensor
     sizes: Tensor
+    power: float
 
     @classmethod
-    def over(cls, s: Tensor, most: int, rng: np.random.Generator) -> Field:
+    def over(cls, s: Tensor, most: int, rng: np.random.Generator, power: float = 1.4) -> Field:
         """A level alone, on up to ``most`` knots where the rows are."""
         count = max(min(most, len(s) // _ROWS_PER_KNOT), 2)
         knots = s[rng.permutation(len(s))[:_KNOT_ROWS]]
         distinct = knots.unique(dim=0)
         if len(distinct) > count:
             distinct = kmeans(knots, count, rng, careful=True)[0].unique(dim=0)
-        size, shapes = torch.linalg.eigh(_kernel(distinct, distinct))
+        size, shapes = torch.linalg.eigh(_kernel(distinct, distinct, power))
         mixing = (shapes / size.clamp_min(1e-8).sqrt()).flip(1).T.contiguous()
         none = torch.zeros(3, 0, dtype=torch.long, device=s.device)
-        return cls(distinct, mixing, none, none[0])
+        return cls(distinct, mixing, none, none[0], power)
 
     def with_terms(self, terms: Tensor, sizes: Tensor) -> Field:
         return replace(self, terms=terms, sizes=sizes.clamp_max(len(self.knots) - 1))
@@ -119,7 +122,7 @@ class Field:
 
     def basis(self, s: Tensor) -> Tensor:
         """The eigenfunctions, ``(knots, n)``, in the precision of ``s``."""
-        return self.mixing.to(s) @ _kernel(self.knots.to(s), s)
+        return self.mixing.to(s) @ _kernel(self.knots.to(s), s, self.power)
 
     def columns(self, x: Tensor, s: Tensor) -> Tensor:
         """The columns of rows with these covariates and places, ``(m, n)``."""
@@ -133,7 +136,7 @@ class Field:
         by_knot = by_function.index_put_(self.layout, weight) @ self.mixing
         parts = s.split(_KERNEL_VALUES // len(self.knots))
         return torch.cat(
-            in_parallel(lambda part: by_knot @ _kernel(self.knots, part), parts), dim=1
+            in_parallel(lambda part: by_knot @ _kernel(self.knots, part, self.power), parts), dim=1
         )
 
     def surface(self, weight: Tensor, x: Tensor, s: Tensor) -> Tensor:

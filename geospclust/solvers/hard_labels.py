@@ -15,12 +15,16 @@ from geospclust.model.likeness import Likeness, fit_likeness
 from geospclust.model.network import Network
 from geospclust.model.posterior import Posterior
 from geospclust.model.problem import Problem, one_hot
+from geospclust.parallel import together
 from geospclust.solvers.steps.design import Design
 from geospclust.solvers.steps.experts import Estimate, fit_experts, regional_noise
 from geospclust.solvers.steps.smooth_terms import with_useful_field
 from geospclust.solvers.steps.solution import SHAPING_ROWS, Solution, field_rows, on_all_rows
 
 _KNOTS = 900  # the cost of the last fit grows with the square of this
+_LEVEL_POWER = (
+    1.0  # a level alone is best exponential, on house prices; slopes need a smoother kernel
+)
 _FEW_ROWS = 5000  # with more, idle units cost too little to be worth testing
 _OUTLIER, _LEAST_NUGGET = 2.5, 0.8  # standard deviations; a share of the noise that is expected
 _USEFUL_UNITS = 4.0  # leave-one-out log-likelihood
@@ -42,24 +46,26 @@ def _simplest(design: Design, estimate: Estimate, member: Tensor) -> tuple[Hidde
     return (design.hidden, estimate) if gain > _USEFUL_UNITS else (linear.hidden, straight)
 
 
-def with_broad_field(
+def _with_broad_field(
     problem: Problem,
     hidden: Hidden,
     start: Estimate,
     member: Tensor,
     coarse: Field | None,
-    knots: int,
     rng: np.random.Generator,
 ) -> tuple[Estimate, Posterior, Field | None]:
-    """Fit the experts jointly with a field on so many knots, which has the slopes of ``coarse``."""
+    """Fit the experts jointly with a fine field, which has the slopes of ``coarse``."""
     rows = field_rows(problem, rng)
     sample = problem.take(rows)
-    field, design = Field.over(sample.s, knots, rng), Design(sample, hidden, None)
+    rough = {} if problem.spatial_slopes else {"power": _LEVEL_POWER}
+    design = Design(sample, hidden, None)
+    start = start.take(rows).with_shared(design.field_group)
+    field, plain = together(
+        lambda: Field.over(sample.s, _KNOTS, rng, **rough),
+        lambda: fit_experts(design, member[:, rows], start, 2),
+    )
     if coarse is not None and problem.spatial_slopes:
         field = field.with_terms(coarse.terms, coarse.sizes)
-    plain = fit_experts(
-        design, member[:, rows], start.take(rows).with_shared(design.field_group), 2
-    )
     design, estimate = with_useful_field(design, plain, member[:, rows], field, rng)
     posterior, kept = estimate.posterior, design.field
     if len(sample) < len(problem):
@@ -152,8 +158,8 @@ def refit_hard_labels(
         estimate = fit_experts(design, member, estimate)
     posterior = estimate.posterior
     if problem.spatial_effect:
-        estimate, posterior, field = with_broad_field(
-            problem, hidden, estimate, member, coarse, _KNOTS, rng
+        estimate, posterior, field = _with_broad_field(
+            problem, hidden, estimate, member, coarse, rng
         )
         kriging = local_field(problem, estimate, labels, rng)
     elif solution.trained is not None:

@@ -13,29 +13,38 @@ from geospclust.model.votes import Votes
 from geospclust.parallel import together
 from geospclust.runtime import Progress, portion, silent
 from geospclust.solvers.annealed import anneal
+from geospclust.solvers.em.climb import Climb
 from geospclust.solvers.em.full_fit import finish, shaped_experts, with_dense_units
 from geospclust.solvers.em.growth import grown
 from geospclust.solvers.em.search import SEARCH_ROWS, Candidate, Search, search_rng
 from geospclust.solvers.job import Job
 from geospclust.solvers.settings import Annealed
+from geospclust.solvers.steps.scoring import ROUGH
 from geospclust.solvers.steps.solution import SHAPING_ROWS, Solution, on_all_rows
 from geospclust.solvers.zoning.zones import Zoner
 
 _KNOWN, _EXACT = 10.0, 0.03  # the log-odds of a region that is given, and its votes' softness
 
 
-def _partition(search: Search, count: int, job: Job) -> Tensor:
+def _partition(search: Search, count: int, job: Job) -> tuple[Tensor, bool]:
+    """The best start, and whether its borders are worth refining.
+
+    They are not if all they do is patch a map too rough for this field, as the final one will.
+    """
     if search.design.field is None or count == 1:
-        return search.partition(count, job.em)
+        return search.partition(count, job.em), True
+    first, known = search, dict[int, Candidate]()
+
+    def fewer() -> None:
+        known.update({k: first.candidate(k, job.em, {}) for k in sorted({1, count - 1})})
+
     # A border that the field has smoothed over may have escaped the chains.
-    first = search
-    search, fewer = together(
-        lambda: first.restarted(count), lambda: first.candidate(count - 1, job.em, {})
-    )
-    split = search.candidate(count, job.em, {count - 1: fewer}).member
-    return replace(search, starts={count: [split, *search.starts[count][1:]]}).partition(
-        count, job.em
-    )
+    search = together(lambda: first.restarted(count), fewer)[0]
+    known[count] = split = search.candidate(count, job.em, known)
+    if split.missed > ROUGH / 2 and Climb(known, 0).best == 1:
+        return split.member, False
+    starts = {count: [split.member, *search.starts[count][1:]]}
+    return replace(search, starts=starts).partition(count, job.em), True
 
 
 def solve(
@@ -61,13 +70,14 @@ def solve(
         return zoner.solution(job.zones(zoner, count))
     if problem.spatial_effect and not smooth:
         search = search.beside_field(problem.spatial_slopes)
-    design, member = search.design, _partition(search, count, job)
+    design, (member, promising) = search.design, _partition(search, count, job)
+    settings = job.em if promising else replace(job.em, rounds=1)
     if count > 1 and len(problem) > SEARCH_ROWS and design.field is None:
         found = Candidate(design, member, search.experts(member), 0.0)
         found = grown(problem, found, count, 0, keep=count)[0]
         design, member = found.design, found.member
     return finish(
-        problem, design.problem, member, design.field, job.em, rng, portion(progress, 0.25, 1)
+        problem, design.problem, member, design.field, settings, rng, portion(progress, 0.25, 1)
     )
 
 

@@ -47,6 +47,7 @@ def field(found: Field, sizes: Sizes) -> None:
     covariate, degree, partner = found.terms
     known = (covariate >= 0) & (covariate < sizes["columns"]) & (partner < sizes["columns"])
     require((known & (degree >= 1) & (degree <= 3)).all(), "has slopes for other covariates")
+    require(found.power <= 2, "has no valid kernel")
 
 
 def network(found: Network, sizes: Sizes) -> None:

@@ -75,6 +75,7 @@ _ADDED_IN_2: dict[str, dict[str, Any]] = {
     "Rows": {"weights": None, "groups": None},
     "Gate": {"votes": None},
     "Network": {"likeness": None},
+    "Waves": {"kernel_power": 1.4},
     "Response": {"class_values": [], "offset_range": [], "family_parameters": []},
     "Numeric": {"spikes": [], "extremes": []},
     "Projection": {"gaps": {"axes": []}},

@@ -164,6 +164,7 @@ FIELD = Record(
     knots=("knots", tensor(("knots", "axes"))),
     eigenvectors=("mixing", tensor(("knots", "knots"))),
     slope_terms=("terms", Array(np.int64, (3, "slopes"), tensor=True, least=-1)),
+    kernel_power=("power", POSITIVE),
     slope_sizes=("sizes", positions(("slopes",), tensor=True, below="knots")),
 )
 KRIGING = Record(

@@ -17,7 +17,7 @@ from geospclust.solvers.settings import EM
 from geospclust.solvers.steps.design import Design
 from geospclust.solvers.steps.experts import fit_experts
 from geospclust.solvers.steps.merging import least_loss
-from geospclust.solvers.steps.scoring import price
+from geospclust.solvers.steps.scoring import ROUGH, markup, price
 from geospclust.solvers.steps.voting import carried
 
 SEARCH_LIMIT = 10  # the most regions that the search offers; more must be grown
@@ -27,8 +27,6 @@ _MANY = 4  # with this many regions established, there may be any number
 # Shares of its price that a further region must earn to be looked for in more rows, and to
 # leave the answer in doubt.
 _HINT, _DOUBT = 0.33, 0.8
-# If every candidate misses this much log-likelihood, the map is rough and prices are doubled.
-_ROUGH, _MOST_MARKUP = 20.0, 3.0
 
 
 @dataclass(frozen=True)
@@ -44,13 +42,8 @@ class Climb:
     candidates: dict[int, Candidate]
     least_share: float
 
-    @property
-    def markup(self) -> float:
-        """On a map rougher than the field, any free border gains by patching what it misses."""
-        return min(1 + min(c.missed for c in self.candidates.values()) / _ROUGH, _MOST_MARKUP)
-
     def price(self, found: Candidate) -> float:
-        return self.markup * price(found.sizes)
+        return markup(min(c.missed for c in self.candidates.values())) * price(found.sizes)
 
     def worth(self, count: int) -> float:
         found = self.candidates[count]
@@ -213,7 +206,7 @@ def weigh(
     choice = Choice(found.winner, found.table(), found.runner_up[0] > _DOUBT)
     # A region that the sample only hints at may be plain in more rows. But if the field is too
     # coarse already, more rows would only show more of what it misses.
-    rough = found.winner.missed > _ROUGH
+    rough = found.winner.missed > ROUGH
     if len(problem) > 1.5 * SEARCH_ROWS and found.runner_up[0] > _HINT and not rough:
         progress("looking again in more rows", 0.6)
         choice = _widened(problem, search, found, settings)

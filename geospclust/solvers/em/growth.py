@@ -21,7 +21,14 @@ from geospclust.solvers.steps.design import Design
 from geospclust.solvers.steps.experts import Estimate, fit_experts
 from geospclust.solvers.steps.merging import merged
 from geospclust.solvers.steps.neighbours import nearest
-from geospclust.solvers.steps.scoring import PER_DOF, Surroundings, has_core, price, region_price
+from geospclust.solvers.steps.scoring import (
+    PER_DOF,
+    Surroundings,
+    has_core,
+    markup,
+    price,
+    region_price,
+)
 from geospclust.solvers.steps.smooth_terms import without_idle_terms
 from geospclust.solvers.steps.solution import SHAPING_ROWS, on_all_rows
 from geospclust.solvers.steps.voting import VOTE_LOG_ODDS, bounded, carried, neighbour_log_prob
@@ -35,6 +42,9 @@ _CLEAR_GAIN = 5.0  # log-likelihood, beyond the price
 _LARGE, _LARGE_PRICE = 0.05, 3.0
 _STEPS = 4  # of reassignment, each of which moves a border by about one row
 _SURROUNDING = 6  # times its own rows, that a new region brings into a sample
+# Among all the rows, neighbours stand closer than in the search's sample, and on real maps find at
+# least this many times as much that the field has missed.
+_CLOSER = 10.0
 _FEWEST_ROWS = 10
 _OUTLIER = 3.0
 _STRONGEST = (
@@ -44,32 +54,35 @@ _STRONGEST = (
 
 @dataclass(frozen=True)
 class _Trial:
-    """Memberships, the experts fitted to them, and each row's score."""
+    """Memberships, the experts fitted to them, each row's score, and what the field misses."""
 
     design: Design
     around: Surroundings
     member: Tensor
     estimate: Estimate
     scores: Tensor
+    missed: float
 
     @property
     def candidate(self) -> Candidate:
         score = float(self.scores.sum()) - PER_DOF * self.estimate.dof
         return Candidate(self.design, self.member, self.estimate, score)
 
-    @property
-    def worth(self) -> float:
-        return self.candidate.score - price(self.member.sum(1))
+    def surplus_over(self, old: _Trial) -> float:
+        owed = price(self.member.sum(1)) - price(old.member.sum(1))
+        gain = self.candidate.score - old.candidate.score
+        return gain - markup(min(self.missed, old.missed)) * owed
 
 
 def _scored(design: Design, around: Surroundings, member: Tensor, start: Estimate) -> _Trial:
     estimate = around.refit(design, member, start)
     density = estimate.log_density(design.problem)
     log_prob = neighbour_log_prob(around, member, density)
-    scores = around.scores(estimate, log_prob, corrected=design.field is not None)
-    return _Trial(
-        design, around, (log_prob + bounded(density, _STRONGEST)).softmax(0), estimate, scores
-    )
+    scores = plain = around.scores(estimate, log_prob, corrected=False)
+    if design.field is not None:
+        scores = around.scores(estimate, log_prob)
+    member = (log_prob + bounded(density, _STRONGEST)).softmax(0)
+    return _Trial(design, around, member, estimate, scores, float((scores - plain).sum()) / _CLOSER)
 
 
 def _improved(trial: _Trial, member: Tensor, least: float, keep: int | None, steps: int) -> _Trial:
@@ -140,7 +153,8 @@ def _without_weak_regions(old: _Trial, new: _Trial, least: float) -> _Trial | No
     earned = (support @ (new.scores - old.scores) / region_price(new.member.sum(1))).index_fill(
         0, heirs, 0
     )
-    earned /= torch.where(new.member.mean(1) > _LARGE, _LARGE_PRICE, 1.0)
+    usual = markup(min(old.missed, new.missed))
+    earned /= torch.where(new.member.mean(1) > _LARGE, _LARGE_PRICE, usual)
     if earned.max() < 0.5:
         return None
     kept = (earned >= min(1.0, float(earned.max()))).index_fill(0, heirs, True)
@@ -183,7 +197,7 @@ def grown(
             break
         gain += kept.candidate.score - trial.candidate.score
         unchanged = keep and len(distinct([trial.member, kept.member])) == 1
-        surplus, trial = surplus + kept.worth - trial.worth, kept
+        surplus, trial = surplus + kept.surplus_over(trial), kept
         if surplus > best[2] + _CLEAR_GAIN:
             best, patient = (
                 (trial.candidate, gain, surplus),

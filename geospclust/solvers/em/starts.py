@@ -13,6 +13,7 @@ from torch import Tensor
 
 from geospclust.model.kmeans import clusters
 from geospclust.model.problem import Problem, one_hot
+from geospclust.parallel import in_parallel
 from geospclust.solvers.steps.design import Design
 from geospclust.solvers.steps.experts import Estimate, leave_one_out
 from geospclust.solvers.steps.neighbours import Averager
@@ -30,6 +31,7 @@ _PATCHES = 16
 # A narrow vote keeps thin regions; a wide one finds faint ones.
 _VOTERS = (10, 32)
 _SAME = 0.75  # Dice overlap at which two regions count as the same
+_SHARED_ROWS = 2500  # from here on, the chains of each vote can have a core
 _FIRST_STEPS = 10
 _FEW_COVARIATES = 6  # with no more than this, every linear term joins the search
 _LOCAL_RIDGE = 0.1
@@ -70,15 +72,20 @@ class _Chains:
     """Mixtures of linear experts with a neighbour vote: ``(chains, K, n)``, single precision."""
 
     def __init__(
-        self, problem: Problem, columns: Tensor, base: Tensor, noise: Tensor, member: Tensor
+        self,
+        problem: Problem,
+        columns: Tensor,
+        pooled: Estimate,
+        member: Tensor,
+        votes: list[Averager],
     ) -> None:
         self.family, self.likelihood = problem.family, problem.likelihood.single()
-        self.columns, self.base = columns.float(), base.float()
+        self.columns, self.base = columns.float(), pooled.eta[0].float()
         self.products = (self.columns[:, None] * self.columns).flatten(0, 1)
-        self.votes = Averager.nested(problem.s, *(min(k, len(problem) // 8 + 2) for k in _VOTERS))
+        self.votes = votes
         self.units = None if problem.unit is None else problem.parts
         self.member = member.float()
-        self.noise = noise.float().expand(len(member), 1, 1)
+        self.noise = pooled.noise.float().expand(len(member), 1, 1)
         self.variance = self.base.new_full((len(member), 1, len(columns)), 0.2)
         self.eta = self.base.expand_as(member)
         self.robust_weight = self.likelihood.robust_weight(
@@ -161,6 +168,19 @@ class _Chains:
         self.member = self.member[kept].unflatten(0, (-1, size - 1))
         self.eta = self.eta[kept].unflatten(0, (-1, size - 1))
 
+    def sweep(self, wanted: list[int]) -> dict[int, tuple[Tensor, Tensor]]:
+        """Merge down through the wanted numbers of regions: each one's scores and memberships."""
+        size, found = self.member.shape[1], {}
+        for count in range(size, min(wanted) - 1, -1):
+            if count < size:
+                self.merge()
+            steps = 4 if count in wanted else 2 if count < 10 else 1
+            for _ in range(_FIRST_STEPS if count == size else steps):
+                score = self.step()
+            if count in wanted:
+                found[count] = score, self.member.clone()
+        return found
+
 
 def find_starts(
     design: Design, pooled: Estimate, wanted: list[int], rng: np.random.Generator
@@ -178,20 +198,17 @@ def find_starts(
     slopes = slopes / slopes.var(0).sum().sqrt().clamp_min(1e-12)
     views = [problem.s, torch.cat([slopes, problem.s / 2], dim=1), slopes] * len(_VOTERS)
     member = one_hot(torch.stack([clusters(view, size, rng) for view in views]), size)
-    chains = _Chains(problem, columns, pooled.eta[0], pooled.noise, member)
+    votes = list(Averager.nested(problem.s, *(min(k, len(problem) // 8 + 2) for k in _VOTERS)))
+    teams = [(member, votes)]
+    if len(problem) >= _SHARED_ROWS:
+        teams = [(some, [v]) for some, v in zip(member.chunk(len(votes)), votes, strict=True)]
+    swept = in_parallel(lambda team: _Chains(problem, columns, pooled, *team).sweep(wanted), teams)
     starts: dict[int, list[Tensor]] = {}
     worth: dict[int, float] = {}
-    for count in range(size, min(wanted) - 1, -1):
-        if count < size:
-            chains.merge()
-        for _ in range(
-            _FIRST_STEPS if count == size else 4 if count in wanted else 2 if count < 10 else 1
-        ):
-            score = chains.step()
-        if count in wanted:
-            order = score.argsort(descending=True)
-            starts[count] = list(chains.member[order].double())
-            worth[count] = float(score.max()) - price(starts[count][0].sum(1))
+    for count in swept[0]:
+        score, found = (torch.cat([team[count][part] for team in swept]) for part in (0, 1))
+        starts[count] = list(found[score.argsort(descending=True)].double())
+        worth[count] = float(score.max()) - price(starts[count][0].sum(1))
     return starts, worth
 
 

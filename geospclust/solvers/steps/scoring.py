@@ -21,6 +21,8 @@ _SURE = 0.85  # a region probability
 _NEAR, _WIDE = 8, 48  # neighbours
 _NOISE_POOLING = 0.1  # how far a row's local noise is drawn towards the overall level
 _MOST_SLOPES = 24
+# If a field misses this much log-likelihood, the map is rough and prices are doubled.
+ROUGH, _MOST_MARKUP = 20.0, 3.0
 
 
 def region_price(size: Tensor) -> Tensor:
@@ -35,6 +37,11 @@ def region_price(size: Tensor) -> Tensor:
 def price(sizes: Tensor) -> float:
     """What regions of these sizes must earn over one region. The largest is free."""
     return float(region_price(sizes.sort().values[:-1]).sum())
+
+
+def markup(missed: float) -> float:
+    """On a map rougher than the field, any free border gains by patching what it misses."""
+    return min(1 + max(missed, 0) / ROUGH, _MOST_MARKUP)
 
 
 def has_core(log_prob: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ from torch import Tensor
 from geospclust.model.hidden import Hidden, soft_clip
 from geospclust.model.kmeans import clusters
 from geospclust.model.problem import Problem
+from geospclust.parallel import in_parallel
 from geospclust.solvers.steps.experts import Estimate
 
 _FEW_PAIRS, _MOST_PAIRS = 15, 60
@@ -61,9 +62,8 @@ def varying_over_map(
 ) -> Tensor:
     """The same for patches of the map, at whichever of several sizes shows it best."""
     counts = {min(count, max(len(s) // ROWS_PER_PATCH, 2)) for count in _PATCHES}
-    return torch.stack(
-        [varying(columns, scores, clusters(s, c, rng)) for c in sorted(counts)]
-    ).amax(0)
+    patches = [clusters(s, count, rng) for count in sorted(counts)]
+    return torch.stack(in_parallel(lambda parts: varying(columns, scores, parts), patches)).amax(0)
 
 
 def choose_curves(hidden: Hidden, x: Tensor, scores: Tensor, parts: Tensor) -> Hidden:

@@ -89,11 +89,17 @@ def with_richer_field(
 
 
 def fit_field(
-    design: Design, estimate: Estimate, member: Tensor, field: Field, rng: np.random.Generator
+    design: Design,
+    estimate: Estimate,
+    member: Tensor,
+    field: Field,
+    rng: np.random.Generator,
+    rich: bool = True,
 ) -> tuple[Design, Estimate]:
     """Refit experts that had no field jointly with this one.
 
-    If the problem asks for slopes and the field has none, they are chosen here.
+    If the problem asks for slopes and the field has none, they are chosen here: in one round, or
+    if it is to be ``rich``, in two.
     """
     problem = design.problem
     choose = problem.spatial_slopes and not len(field.sizes) and len(field.knots) > 2
@@ -101,7 +107,9 @@ def fit_field(
         field = _with_more_terms(field, design, estimate, member, True, rng)
     design = Design(problem, design.hidden, field)
     estimate = fit_experts(design, member, estimate.with_shared(field.group), rounds=2)
-    return with_richer_field(design, estimate, member, rng) if choose else (design, estimate)
+    if choose and rich:
+        return with_richer_field(design, estimate, member, rng)
+    return design, estimate
 
 
 def with_useful_field(

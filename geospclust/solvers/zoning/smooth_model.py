@@ -13,6 +13,7 @@ from geospclust.model.hidden import Hidden
 from geospclust.model.kriging import Kriging
 from geospclust.model.posterior import Posterior
 from geospclust.model.problem import Problem
+from geospclust.parallel import together
 from geospclust.solvers.em.full_fit import with_dense_units
 from geospclust.solvers.em.search import search_rng
 from geospclust.solvers.hard_labels import local_field
@@ -22,7 +23,8 @@ from geospclust.solvers.steps.experts import Estimate
 from geospclust.solvers.steps.smooth_terms import fit_field
 from geospclust.solvers.steps.solution import SHAPING_ROWS, field_rows, grow_experts
 
-_KNOTS_PER_ZONE, _KNOTS = 75, (200, 750)  # few zones cannot show what more knots would add
+# Few zones cannot show what more knots, or finer slopes, would add.
+_KNOTS_PER_ZONE, _KNOTS, _FEW_ZONES = 75, (200, 750), 4
 
 
 @dataclass(frozen=True)
@@ -63,14 +65,12 @@ class SmoothModel:
         rows = field_rows(whole, rng)
         problem = whole.take(rows)
         everyone = torch.ones_like(problem.y)[None]
-        first, plain = grow_experts(problem, everyone, everyone[0])
-        design, estimate = fit_field(
-            first,
-            plain,
-            everyone,
-            Field.over(problem.s, int(np.clip(_KNOTS_PER_ZONE * zones, *_KNOTS)), rng),
-            rng,
+        knots = int(np.clip(_KNOTS_PER_ZONE * zones, *_KNOTS))
+        (first, plain), field = together(
+            lambda: grow_experts(problem, everyone, everyone[0]),
+            lambda: Field.over(problem.s, knots, rng),
         )
+        design, estimate = fit_field(first, plain, everyone, field, rng, zones > _FEW_ZONES)
         design, estimate = with_dense_units(design, estimate, everyone, settings, rng)
         assert design.field is not None
         kriging = local_field(problem, estimate, torch.zeros_like(rows), rng)
