@@ -139,7 +139,8 @@ def fit(options: Options, data: Given, graph: Any, progress: Progress) -> Result
     problem = make_problem(
         rows, used[order], s, encoder, response, neighbours.smoothing, given, options.device
     )
-    limits = divider.limits
+    limits, moran_graph = divider.limits, neighbours.moran.among(np.argsort(order))
+    del neighbours
     job = Job(
         problem,
         options.solver,
@@ -189,7 +190,7 @@ def fit(options: Options, data: Given, graph: Any, progress: Progress) -> Result
         labels=found.labels,
         prob=found.prob.max(axis=1),
         fitted=found.mean,
-        moran_graph=neighbours.moran.among(np.argsort(order)),
+        moran_graph=moran_graph,
         graph_given=graph is not None,
         selection=table,
         settings=given,

@@ -40,7 +40,8 @@ def find_neighbours(
 def penalty_weights(result: Result) -> sparse.csr_array:
     """Over the used rows, in the input's order. They are rebuilt, which keeps saved files small."""
     kept, rows, xy = result.moran_graph.weights, result.rows, result.used_xy
-    if result.graph_given:
+    if result.graph_given:  # then every row is a site
+        kept = kept[result.moran_graph.site][:, result.moran_graph.site]
         return kept / kept.max()
     order, points = canonical_order(xy, rows.observed[rows.used]), result.used_metres
     with collected_warnings():  # the fit has given them

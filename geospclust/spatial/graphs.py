@@ -61,10 +61,10 @@ class SiteGraph:
         return np.bincount(self.site, values) / np.bincount(self.site)
 
     def among(self, rows: np.ndarray) -> SiteGraph:
-        """The graph of these rows alone, in this order."""
-        kept, site = _numbered(self.site[rows])
-        kept = self.site[rows][kept]
-        return SiteGraph(self.weights[kept][:, kept], site)
+        """The graph of these rows alone, in this order. Its sites keep theirs."""
+        held = np.bincount(self.site[rows], minlength=self.weights.shape[0]) > 0
+        weights = self.weights if held.all() else self.weights[held][:, held]
+        return SiteGraph(weights, (held.cumsum() - 1)[self.site[rows]])
 
 
 @dataclass(frozen=True)

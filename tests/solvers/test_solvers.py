@@ -43,6 +43,7 @@ def test_rows_beyond_the_sample_refine_the_fit(monkeypatch):
     for module in (solution, hard_labels, full_fit):
         monkeypatch.setattr(module, "SHAPING_ROWS", 5000)
     monkeypatch.setattr(hard_labels, "_KNOTS", 200)
+    monkeypatch.setattr(full_fit, "_REFINING_ROWS", 10_000)
     ise, misclassified = errors(world, spatial_effect=True)
     assert misclassified < 0.006
     assert ise < 0.06

@@ -25,14 +25,15 @@ from geospclust.solvers.steps.solution import (
     SHAPING_ROWS,
     Solution,
     alternate,
+    field_as_offset,
     gate_log_prob,
     grow_experts,
     new_gate,
-    on_all_rows,
 )
 from geospclust.solvers.steps.voting import carried
 
 _VOTING_ROWS = 150_000  # with more, a gate keeps the votes of the sample
+_REFINING_ROWS = 2_000_000  # the most that borders are refined on; the final experts see all
 
 
 def shaped_experts(
@@ -56,16 +57,23 @@ def with_dense_units(
     return design, fit_experts(design, member, estimate.regrouped(design, member, len(member)), 2)
 
 
+def _moved(problem: Problem, solution: Solution) -> Solution:
+    design = Design(problem, solution.design.hidden, None)
+    estimate = solution.estimate.moved(design).with_shared(design.field_group)
+    log_prob = gate_log_prob(solution.gate, problem, estimate.log_density(problem))
+    return replace(solution, design=design, estimate=estimate, log_prob=log_prob)
+
+
 def _on_all_rows(
     problem: Problem, solution: Solution, rounds: int, rng: np.random.Generator, progress: Progress
 ) -> Solution:
-    design, estimate = on_all_rows(problem, solution.design, solution.estimate)
-    problem, gate = design.problem, solution.gate
-    log_prob = gate_log_prob(gate, problem, estimate.log_density(problem))
-    solution = replace(solution, design=design, estimate=estimate, log_prob=log_prob)
+    problem = field_as_offset(problem, solution.design, solution.estimate)
     progress("refining on all rows", 0.6)
-    if gate.votes is None:
-        return alternate(solution, rounds, rng, keep_cores=True)
+    if solution.gate.votes is None:
+        most = problem.sample(_REFINING_ROWS, search_rng(15))
+        solution = alternate(_moved(most, solution), rounds, rng, keep_cores=True)
+        return solution if len(most) == len(problem) else _moved(problem, solution)
+    solution = _moved(problem, solution)
     if len(problem) <= _VOTING_ROWS:
         return alternate(solution, 1, rng, Surroundings(problem))
     return solution

@@ -186,14 +186,19 @@ def field_rows(problem: Problem, rng: np.random.Generator) -> Tensor:
     return problem.draw(SHAPING_ROWS * (_REPEATS if cheap else 1), rng)
 
 
-def on_all_rows(problem: Problem, design: Design, estimate: Estimate) -> tuple[Design, Estimate]:
-    """Carry experts from a sample to the whole problem.
+def field_as_offset(problem: Problem, design: Design, estimate: Estimate) -> Problem:
+    """The problem with the field of a sample's fit in its offset.
 
-    The broad spatial effect has few weights, which the sample has determined. It becomes part
-    of the offset, which saves its columns' cost on every further row.
+    The broad spatial effect has few weights, which the sample has determined. This saves its
+    columns' cost on every further row.
     """
-    if design.field is not None:
-        surface = design.field.surface(estimate.posterior.shared, problem.x, problem.s)
-        problem = replace(problem, offset=problem.offset + surface)
-    design = Design(problem, design.hidden, None)
+    if design.field is None:
+        return problem
+    surface = design.field.surface(estimate.posterior.shared, problem.x, problem.s)
+    return replace(problem, offset=problem.offset + surface)
+
+
+def on_all_rows(problem: Problem, design: Design, estimate: Estimate) -> tuple[Design, Estimate]:
+    """Carry experts from a sample to the whole problem."""
+    design = Design(field_as_offset(problem, design, estimate), design.hidden, None)
     return design, estimate.moved(design).with_shared(design.field_group)
