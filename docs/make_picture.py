@@ -1,19 +1,29 @@
-"""Take the README's picture, the top of a report: ``python -m docs.make_picture``."""
+"""Take the README's picture, the tops of two reports: ``python -m docs.make_picture``."""
 
+import io
 import shutil
 import tempfile
 from pathlib import Path
 
+from PIL import Image
 from playwright.sync_api import sync_playwright
 
 from benchmarks import real
 
+WIDTH = 640
+
 with tempfile.TemporaryDirectory() as folder, sync_playwright() as driver:
-    report = Path(folder) / "report.html"
-    real.load("Taxi").fit(0, n_jobs=-1).report(report)
     browser = driver.chromium.launch(executable_path=shutil.which("chromium"))
-    page = browser.new_page(viewport={"width": 1000, "height": 760}, offline=True)
-    page.goto(report.as_uri())
-    end = page.locator("h2").first.bounding_box()["y"]
-    area = {"x": 0, "y": 0, "width": 1000, "height": end - 10}
-    page.screenshot(path=Path(__file__).with_name("report.png"), clip=area, full_page=True)
+    page, tops = browser.new_page(viewport={"width": WIDTH, "height": 900}, offline=True), []
+    for name in ("Taxi", "King County"):
+        report = Path(folder) / "report.html"
+        real.load(name).fit(0, n_jobs=-1).report(report)
+        page.goto(report.as_uri())
+        first = page.locator("figure").first.bounding_box()
+        area = {"x": 0, "y": 0, "width": WIDTH, "height": first["y"] + first["height"] + 8}
+        tops.append(Image.open(io.BytesIO(page.screenshot(clip=area, full_page=True))))
+
+both = Image.new("RGB", (2 * WIDTH, max(top.height for top in tops)), "white")
+for position, top in enumerate(tops):
+    both.paste(top, (position * WIDTH, 0))
+both.save(Path(__file__).with_name("report.png"), optimize=True)

@@ -75,7 +75,7 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         A projected CRS to measure distances in. By default one is chosen from the data.
     random_state : int, optional
         The same seed gives the same result, whatever ``n_jobs`` is. It starts the gate's
-        networks; the number of regions that "auto" finds does not depend on it.
+        networks; the regions that "auto" finds do not depend on it.
     n_jobs : int, optional
         The cores to use: one by default, and -1 for all.
     device : str

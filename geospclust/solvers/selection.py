@@ -15,6 +15,7 @@ from geospclust.parallel import run_jobs
 from geospclust.runtime import Progress, portion
 from geospclust.solvers.em.climb import weigh
 from geospclust.solvers.em.full_fit import finish
+from geospclust.solvers.em.search import search_rng
 from geospclust.solvers.hard_labels import refit_hard_labels
 from geospclust.solvers.job import Job
 from geospclust.solvers.settings import Annealed
@@ -66,9 +67,8 @@ def _by_score(
         return Selection(table, solve(job, max(count, counts[0]), progress=rest))
     design = without_idle_terms(winner.design, winner.estimate)[0]
     field = design.field if count > 1 or job.problem.spatial_effect else None
-    solution = finish(
-        job.problem, design.problem, winner.member, field, job.em, job.rng(count), rest
-    )
+    rng = search_rng(16) if automatic else job.rng(count)  # a verdict's map is the data's alone
+    solution = finish(job.problem, design.problem, winner.member, field, job.em, rng, rest)
     is_open = automatic and job.problem.varying is None and not job.limits.on_size
     return Selection(table, solution, choice.in_doubt if is_open else None)
 

@@ -71,11 +71,11 @@ def test_a_border_is_found_amid_drift_and_is_the_one_delivered(both):
 
 
 @pytest.mark.slow
-def test_the_seed_changes_neither_the_choice_nor_much_of_the_map(both):
+def test_the_seed_changes_neither_the_choice_nor_the_map(both):
     world, model = both
     other = fit_world(world, n_regions="auto", random_state=7)
     assert other.selection_.equals(model.selection_)
-    assert wrong(other.labels_, model.labels_) < 0.01
+    assert (other.labels_ == model.labels_).all()
 
 
 def test_regions_that_were_asked_for_are_not_taken_for_evidence(drift):
