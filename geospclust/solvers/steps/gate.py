@@ -79,7 +79,8 @@ def objective(gate: Gate, s: Tensor, misfit: ArrayObjective) -> ArrayObjective:
 
 def _fitted(gate: Gate, s: Tensor, misfit: ArrayObjective, steps: int, tolerance: float) -> Gate:
     """With many rows the members are fitted in two teams, which can have a core each."""
-    teams = torch.arange(len(gate.inner)).chunk(2 if len(s) >= _SHARED_ROWS else 1)
+    members = torch.arange(len(gate.inner), device=gate.inner.device)
+    teams = members.chunk(2 if len(s) >= _SHARED_ROWS else 1)
 
     def fit(team: Tensor) -> np.ndarray:
         some = replace(gate, inner=gate.inner[team], outer=gate.outer[team])
