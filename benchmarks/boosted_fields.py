@@ -12,7 +12,7 @@ import geospclust as gsc
 from benchmarks import peers
 
 _INNER_FOLDS = 2  # of five, so that their gaps are as large as the outer ones
-_ROUNDS = (50, 100, 200, 400, 800)
+_ROUNDS = (50, 100, 200, 400)
 _TREES = [
     {"num_leaves": leaves, "min_data_in_leaf": least, "coordinates": coordinates}
     for leaves, least, coordinates in (
@@ -22,7 +22,8 @@ _TREES = [
         (31, 20, True),
     )
 ]
-_FIXED = {"learning_rate": 0.05, "feature_fraction": 0.7, "num_threads": 1, "verbose": -1}
+_RATE = 0.1
+_FIXED = {"feature_fraction": 0.7, "num_threads": 1, "verbose": -1}
 
 
 class _Data:
@@ -54,6 +55,7 @@ class _Data:
         process = self._process(rows)
         process.set_optim_params({"init_cov_pars": covariance})
         settings = _FIXED | {k: v for k, v in trees.items() if k != "coordinates"}
+        settings["learning_rate"] = _RATE * covariance[0]  # its gradients are over the nugget
         data = gpboost.Dataset(self._features(rows, trees), self.y[rows])
         options = {"train_gp_model_cov_pars": False, "use_gp_model_for_validation": False}
         return gpboost.train(settings, data, rounds, process, **options)
@@ -61,7 +63,7 @@ class _Data:
     def covariance(self, rows: np.ndarray) -> np.ndarray:
         """Nugget, variance and range by maximum likelihood, in turn with a quick set of trees."""
         trees, variance = _TREES[0], self.y[rows].var()
-        found = np.array([variance / 8, variance / 4, 2.0])
+        found = np.array([variance / 8, variance / 2, 2 * self.places.std()])
         for _ in range(2):
             fitted = self._boosted(rows, trees, 200, found).predict(
                 self._features(rows, trees), ignore_gp_model=True, pred_latent=True
