@@ -20,7 +20,7 @@ function refresh() {
   else if (map.hasLayer(regions)) parts.push(key(several ? data.regionsTitle : "", data.regions));
   if (has(1)) parts.push('<div><i class="gsc-line gsc-real"></i>real border</div>');
   if (has(0)) parts.push('<div><i class="gsc-line"></i>drawn border: no real break</div>');
-  if (shown.bands) parts.push('<div><i style="background:${data.regions[0][0]}50"></i>pale: where the border could lie</div>');
+  if (shown.bands) parts.push(`<div><i style="background:${data.regions[0][0]}50"></i>pale: where the border could lie</div>`);
   parts.push(`<p class="gsc-note">${several ? "Click a region to see how it differs. " : ""}${data.note}</p>`);
   box.innerHTML = parts.join("");
   container.classList.toggle("gsc-rows-showing", shown.shading !== null);

@@ -39,6 +39,8 @@ def test_regions_tooltips_and_layers(visit, tmp_path, kind):
     )
     assert page.locator(".gsc-fallback").count() == 0
     assert re.match(r"\d+ (k?m|map units)", page.inner_text(".leaflet-control-scale"))
+    band = page.locator(".gsc-legend div", has_text="pale:").locator("i")
+    assert band.evaluate("e => e.style.backgroundColor").startswith("rgba(0, 114, 178")
     for layer, heading in LAYERS.items():
         page.get_by_label(layer).check()
         page.wait_for_function(PAINTED)
