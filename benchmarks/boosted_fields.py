@@ -10,6 +10,7 @@ import pandas as pd
 
 import geospclust as gsc
 from benchmarks import peers
+from benchmarks.runner import Task
 
 _INNER_FOLDS = 2  # of five, so that their gaps are as large as the outer ones
 _ROUNDS = (50, 100, 200, 400)
@@ -23,12 +24,16 @@ _TREES = [
     )
 ]
 _RATE = 0.1
+_NEIGHBOURS, _TUNING_NEIGHBOURS = (
+    20,
+    10,
+)  # of the Vecchia approximation; its default, and a quick one
 _FIXED = {"feature_fraction": 0.7, "num_threads": 1, "verbose": -1}
 
 
 class _Data:
-    def __init__(self, X: gpd.GeoDataFrame, y: pd.Series) -> None:
-        self.table, self.y = peers.with_coordinates(X), y.to_numpy()
+    def __init__(self, X: gpd.GeoDataFrame, y: pd.Series, neighbours: int) -> None:
+        self.table, self.y, self.neighbours = peers.with_coordinates(X), y.to_numpy(), neighbours
         places = X.to_crs(X.estimate_utm_crs()).get_coordinates().to_numpy()
         # Repeated places would make the Vecchia approximation singular, so they move by a metre.
         places = places + np.random.default_rng(0).normal(size=places.shape)
@@ -41,6 +46,7 @@ class _Data:
             gp_coords=self.places[rows],
             cov_function="exponential",
             gp_approx="vecchia",
+            num_neighbors=self.neighbours,
             num_parallel_threads=1,
         )
 
@@ -90,13 +96,15 @@ class _Data:
         ]
 
 
-def predict(X: gpd.GeoDataFrame, y: pd.Series, train: np.ndarray, test: np.ndarray) -> np.ndarray:
+def tuned(X: gpd.GeoDataFrame, y: pd.Series, train: np.ndarray, test: np.ndarray) -> Task:
     """Choose the trees' size, number and use of coordinates within ``train``, and refit."""
-    data = _Data(X, y)
+    data = _Data(X, y, _TUNING_NEIGHBOURS)
     covariance, loss = data.covariance(train), np.zeros((len(_TREES), len(_ROUNDS)))
     for kept, held in list(gsc.SpatialBlockKFold(5).split(X.iloc[train]))[:_INNER_FOLDS]:
         for position, trees in enumerate(_TREES):
             found = data.predictions(train[kept], train[held], trees, _ROUNDS, covariance)
             loss[position] += np.square(np.array(found) - data.y[train[held]]).sum(axis=1)
-    trees, rounds = np.unravel_index(loss.argmin(), loss.shape)
-    return data.predictions(train, test, _TREES[trees], (_ROUNDS[rounds],), covariance)[0]
+    best = np.unravel_index(loss.argmin(), loss.shape)
+    trees, rounds = _TREES[best[0]], _ROUNDS[best[1]]
+    predicted = _Data(X, y, _NEIGHBOURS).predictions(train, test, trees, (rounds,), covariance)[0]
+    return trees | {"rounds": rounds, "inner_loss": loss.tolist(), "predicted": predicted.tolist()}

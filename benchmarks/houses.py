@@ -66,6 +66,16 @@ def _flat(metrics: pd.DataFrame) -> Task:
     return metrics["value"].to_dict() | metrics["standard_error"].add_suffix("_se").to_dict()
 
 
+def _study(X: gpd.GeoDataFrame, y: pd.Series) -> Study:
+    return Study.of(gsc.SpatialClusterRegressor(), Given(X, y), FIRST_SEED)
+
+
+def gpboost_fold(data: str, fold: int) -> Task:
+    """A task of its own, since one takes ten minutes on the larger files."""
+    X, y, cv = load(data)
+    return boosted_fields.tuned(X, y, *_study(X, y).splits(cv)[fold])
+
+
 def held_out(data: str, method: str) -> Task:
     X, y, cv = load(data)
     if method in SETTINGS:
@@ -75,14 +85,15 @@ def held_out(data: str, method: str) -> Task:
         return _flat(found.metrics) | {
             "coverage": rows["observed"].between(rows["lower"], rows["upper"]).mean()
         }
-    study = Study.of(gsc.SpatialClusterRegressor(), Given(X, y), FIRST_SEED)
+    study = _study(X, y)
     splits, table = study.splits(cv), peers.with_coordinates(X)
+    if method == "GPBoost":
+        folds = run(gpboost_fold, [{"data": data, "fold": k} for k in range(len(splits))])
+        return _flat(score(study, splits, list(map(np.array, folds["predicted"])), True)[0])
 
     def predict(train: np.ndarray, test: np.ndarray) -> np.ndarray:
         if method == "LightGBM":
             return peers.lightgbm(1).fit(table.iloc[train], y.iloc[train]).predict(table.iloc[test])
-        if method == "GPBoost":
-            return boosted_fields.predict(X, y, train, test)
         return Rivals(study, train, test).predict(method, 3)
 
     with on_cores():
