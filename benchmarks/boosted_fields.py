@@ -13,17 +13,12 @@ from benchmarks import peers
 from benchmarks.runner import Task
 
 _INNER_FOLDS = 2  # of five, so that their gaps are as large as the outer ones
-_ROUNDS = (50, 100, 200, 400)
+_ROUNDS = (25, 50, 100, 200, 300, 400)
 _TREES = [
-    {"num_leaves": leaves, "min_data_in_leaf": least, "coordinates": coordinates}
-    for leaves, least, coordinates in (
-        (8, 10, False),
-        (31, 20, False),
-        (8, 10, True),
-        (31, 20, True),
-    )
+    {"num_leaves": 8, "min_data_in_leaf": 10, "learning_rate": 0.25, "coordinates": False},
+    {"num_leaves": 8, "min_data_in_leaf": 10, "learning_rate": 0.25, "coordinates": True},
+    {"num_leaves": 31, "min_data_in_leaf": 20, "learning_rate": 0.1, "coordinates": False},
 ]
-_RATE = 0.1
 _NEIGHBOURS, _TUNING_NEIGHBOURS = (
     20,
     10,
@@ -61,7 +56,7 @@ class _Data:
         process = self._process(rows)
         process.set_optim_params({"init_cov_pars": covariance})
         settings = _FIXED | {k: v for k, v in trees.items() if k != "coordinates"}
-        settings["learning_rate"] = _RATE * covariance[0]  # its gradients are over the nugget
+        settings["learning_rate"] *= covariance[0]  # its gradients are over the nugget
         data = gpboost.Dataset(self._features(rows, trees), self.y[rows])
         options = {"train_gp_model_cov_pars": False, "use_gp_model_for_validation": False}
         return gpboost.train(settings, data, rounds, process, **options)
@@ -71,7 +66,7 @@ class _Data:
         trees, variance = _TREES[0], self.y[rows].var()
         found = np.array([variance / 8, variance / 2, 2 * self.places.std()])
         for _ in range(2):
-            fitted = self._boosted(rows, trees, 200, found).predict(
+            fitted = self._boosted(rows, trees, 100, found).predict(
                 self._features(rows, trees), ignore_gp_model=True, pred_latent=True
             )
             process = self._process(rows)
