@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import shlex
 from argparse import Namespace
 from collections.abc import Callable
@@ -24,7 +25,7 @@ from geospclust.outputs.files.columns import with_results
 from geospclust.runtime import progress_bar, stretch
 
 _FITTING = 0.7  # of the whole job
-_FOR_PROGRAMS = ("--progress=json", "--watch-stdin")
+_FOR_PROGRAMS = re.compile(r" --(progress[= ]json|watch-stdin)(?= |$)")
 
 
 def _zone_test(model: SpatialClusterRegressor) -> dict[str, Any]:
@@ -62,9 +63,7 @@ def _summary(model: SpatialClusterRegressor, cautions: list[str]) -> dict[str, A
 def _source(arguments: Namespace) -> dict[str, Any]:
     """What ``predict`` must know to treat a new file as this one was treated."""
     return {
-        "command": shlex.join(
-            ["geospclust", *(w for w in arguments.argv if w not in _FOR_PROGRAMS)]
-        ),
+        "command": _FOR_PROGRAMS.sub("", shlex.join(["geospclust", *arguments.argv])),
         "log_target": arguments.log_target,
         "exposure": arguments.exposure,
         "x": arguments.x,

@@ -9,6 +9,7 @@ import sys
 
 import pytest
 
+from geospclust import load
 from geospclust.cli import fit, main
 from tests.helpers import ROOT, halves
 
@@ -39,6 +40,8 @@ def test_events_features_and_outputs(sales, capsys, tmp_path):
     written = {"results.gpkg", "model.gsc", "summary.json"}
     assert {path.name for path in (tmp_path / "out").iterdir()} == written
     assert set(done["outputs"]) == {str(tmp_path / "out" / name) for name in written}
+    command = load("out/model.gsc")._findings.result.source["command"]
+    assert command.startswith("geospclust fit in.gpkg --target y --out out --feature 'size, m²'")
 
     assert main(["predict", "out/model.gsc", "in.gpkg", "--progress=json", "--out", "p.csv"]) == 0
     found = events(capsys)
