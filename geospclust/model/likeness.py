@@ -14,6 +14,7 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from geospclust.model.consensus import consensus
 from geospclust.model.kmeans import clusters
 from geospclust.parallel import in_parallel, pieces
 
@@ -103,9 +104,7 @@ def fit_likeness(
     guesses = hint * distance / (distance + reaches[:, None])
     shares = guesses @ missed / (np.square(guesses).sum(axis=1) + 1e-300)
     best = int((shares * (guesses @ missed)).argmax())
-    by_block = np.bincount(gap.astype(int), guesses[best] * missed)
-    votes = np.sign(by_block) * np.abs(by_block) ** 0.5  # so that no few blocks decide
-    if votes.sum() <= _CONVINCING * np.linalg.norm(votes):
+    if consensus(gap.astype(int), guesses[best] * missed) <= _CONVINCING:
         return None
     weight = torch.as_tensor(_index_weights(known, added), device=s.device)
     return weight, _CAUTION * min(float(shares[best]), 1.0), float(reaches[best])

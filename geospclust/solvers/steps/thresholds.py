@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from geospclust.model.consensus import consensus
 from geospclust.model.hidden import SHAPES, Hidden
 from geospclust.model.problem import Problem
 from geospclust.parallel import in_parallel
@@ -44,9 +45,7 @@ def _best_cut(
     terms = ((np.arange(len(scores)) <= cuts[best]) - shared[:, best] @ basis) * scores
     if terms.sum() ** 2 <= _BY_ROWS * (terms @ terms + squares.mean()):
         return None
-    totals = np.bincount(patch, terms)
-    votes = np.sign(totals) * np.abs(totals) ** 0.5  # so that no few patches decide
-    return int(cuts[best]) if votes.sum() ** 2 > _BY_PATCHES * (votes @ votes) else None
+    return int(cuts[best]) if consensus(patch, terms) ** 2 > _BY_PATCHES else None
 
 
 def choose_steps(hidden: Hidden, problem: Problem, scores: Tensor) -> Hidden:
