@@ -28,9 +28,9 @@ def _whole_job(n: int, variant: str) -> Task:
         cells(3), covariates=200 if variant == "200 covariates" else 5, field=0.7 * spatial
     )
     data, settings = world.draw(FIRST_SEED, n, 20_000), {"spatial_effect": spatial}
-    points = data.train[[*data.features, "geometry"]]
+    points = data.train.geometry
     if variant == "polygons, queen":
-        cloud = shapely.multipoints(points.geometry.array)
+        cloud = shapely.multipoints(points.array)
         tiles = shapely.get_parts(shapely.voronoi_polygons(cloud, ordered=True))
         data.train["geometry"] = gpd.GeoSeries(
             shapely.clip_by_rect(tiles, 0, 0, 1, 1), crs=points.crs
@@ -46,7 +46,7 @@ def _whole_job(n: int, variant: str) -> Task:
     found["GB"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     if n <= _MILLION:
         found["Predict"] = seconds(model.predict, data.train)
-        table = peers.with_coordinates(points)
+        table = peers.with_coordinates(data.train[data.features].set_geometry(points))
         found["LightGBM"] = seconds(peers.lightgbm(CORES).fit, table, data.train["y"])
     return found | model_accuracy(data, model)
 

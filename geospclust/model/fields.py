@@ -25,6 +25,7 @@ _FIRST_OCTAVE = 6  # basis functions in it; each later octave has twice as many
 # The kernel reaches across the whole map. A shorter one falls back to the mean inside gaps in
 # the data, where predictions are most needed.
 _KERNEL_RANGE = 6.0
+_POWER, _ROUGH_POWER = 1.4, 1.0
 _KERNEL_VALUES = 200_000  # worked out at once
 _CURVE_CLIP = 0.6  # curves level off at this share of the usual bound, or their tails would rule
 
@@ -91,13 +92,18 @@ class Field:
     power: float
 
     @classmethod
-    def over(cls, s: Tensor, most: int, rng: np.random.Generator, power: float = 1.4) -> Field:
-        """A level alone, on up to ``most`` knots where the rows are."""
+    def over(cls, s: Tensor, most: int, rng: np.random.Generator, rough: bool = False) -> Field:
+        """A level alone, on up to ``most`` knots where the rows are.
+
+        A ``rough`` one predicts house prices best, but slopes need a smoother kernel.
+        """
+        power = _ROUGH_POWER if rough else _POWER
         count = max(min(most, len(s) // _ROWS_PER_KNOT), 2)
         knots = s[rng.permutation(len(s))[:_KNOT_ROWS]]
+        # The second test alone would do, but is slow.
+        if len(knots[:, 0].unique()) > count or len(knots.unique(dim=0)) > count:
+            knots = kmeans(knots, count, rng, careful=True)[0]
         distinct = knots.unique(dim=0)
-        if len(distinct) > count:
-            distinct = kmeans(knots, count, rng, careful=True)[0].unique(dim=0)
         size, shapes = torch.linalg.eigh(_kernel(distinct, distinct, power))
         mixing = (shapes / size.clamp_min(1e-8).sqrt()).flip(1).T.contiguous()
         none = torch.zeros(3, 0, dtype=torch.long, device=s.device)

@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from geospclust.errors import ignoring
+from geospclust.parallel import cores
 
 _SEEDING_ROWS = 8  # for each centre
 _STEPS = 10
@@ -16,7 +17,7 @@ _STEPS = 10
 def _lloyd(values: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """With 900 centres on a map, a k-d tree takes a fifth of the time of scikit-learn's KMeans."""
     for _ in range(_STEPS):
-        labels = KDTree(centres).query(values)[1]
+        labels = KDTree(centres).query(values, workers=cores())[1]
         size = np.bincount(labels, minlength=len(centres))[:, None]
         totals = np.column_stack([np.bincount(labels, v, len(centres)) for v in values.T])
         centres = np.where(size > 0, totals / size.clip(1), centres)

@@ -47,7 +47,10 @@ class Penalties:
     @classmethod
     def on_graph(cls, weights: sparse.sparray, spatial: float, balance: float) -> Penalties:
         """Normalise a graph's weights by its number of edges."""
-        return cls(sparse.csr_array(weights) / max(weights.nnz, 1), spatial, balance)
+        graph = sparse.csr_array(weights)
+        values = (graph.data / max(graph.nnz, 1)).astype(np.float32)
+        edges = sparse.csr_array((values, graph.indices, graph.indptr), graph.shape)
+        return cls(edges, spatial, balance)
 
     def take(self, rows: Tensor, stands_for: Tensor) -> Penalties:
         """Keep sampled rows, reweighting their edges so that the sum stays unbiased."""

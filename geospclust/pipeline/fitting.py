@@ -154,6 +154,8 @@ def fit(options: Options, data: Given, graph: Any, progress: Progress) -> Result
 
     progress("fixing the borders", 0.8)
     division = divider.divide(selection.solution, problem, options.candidates is not None)
+    table, in_doubt = selection.table, selection.in_doubt
+    del selection
     division = division.numbered_by_rows()
     progress("fitting the final experts", 0.85)
     own = torch.as_tensor(division.labels[fitted], device=options.device)
@@ -169,12 +171,12 @@ def fit(options: Options, data: Given, graph: Any, progress: Progress) -> Result
         _sampled_places(s, locations, projection),
         units,
     )
-    table, in_doubt, sizes = selection.table, selection.in_doubt, division.sizes
+    sizes = division.sizes
     if options.candidates is None:  # the winner may have lost a region that held next to no rows
         table = table[table["chosen"] | (table["n_regions"] != len(sizes))]
         table = table.assign(n_regions=table["n_regions"].mask(table["chosen"], len(sizes)))
         table = table.sort_values("n_regions", ignore_index=True)
-    del selection, division, problem, job, divider
+    del division, problem, job, divider
 
     progress("working out fitted values", 0.95)
     every_xy, unit = np.full((len(rows.used), 2), np.nan), None

@@ -22,9 +22,6 @@ from geospclust.solvers.steps.smooth_terms import with_useful_field
 from geospclust.solvers.steps.solution import SHAPING_ROWS, Solution, field_rows, on_all_rows
 
 _KNOTS = 900  # the cost of the last fit grows with the square of this
-_LEVEL_POWER = (
-    1.0  # a level alone is best exponential, on house prices; slopes need a smoother kernel
-)
 _FEW_ROWS = 5000  # with more, idle units cost too little to be worth testing
 _OUTLIER, _LEAST_NUGGET = 2.5, 0.8  # standard deviations; a share of the noise that is expected
 _USEFUL_UNITS = 4.0  # leave-one-out log-likelihood
@@ -57,11 +54,10 @@ def _with_broad_field(
     """Fit the experts jointly with a fine field, which has the slopes of ``coarse``."""
     rows = field_rows(problem, rng)
     sample = problem.take(rows)
-    rough = {} if problem.spatial_slopes else {"power": _LEVEL_POWER}
     design = Design(sample, hidden, None)
     start = start.take(rows).with_shared(design.field_group)
     field, plain = together(
-        lambda: Field.over(sample.s, _KNOTS, rng, **rough),
+        lambda: Field.over(sample.s, _KNOTS, rng, rough=not problem.spatial_slopes),
         lambda: fit_experts(design, member[:, rows], start, 2),
     )
     if coarse is not None and problem.spatial_slopes:

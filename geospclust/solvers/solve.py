@@ -71,7 +71,8 @@ def solve(
     if problem.spatial_effect and not smooth:
         search = search.beside_field(problem.spatial_slopes)
     design, (member, promising) = search.design, _partition(search, count, job)
-    settings = job.em if promising else replace(job.em, rounds=1)
+    light = replace(job.em, rounds=1, gate_members=min(job.em.gate_members, 2))
+    settings = job.em if promising else light
     if count > 1 and len(problem) > SEARCH_ROWS and design.field is None:
         found = Candidate(design, member, search.experts(member), 0.0)
         found = grown(problem, found, count, 0, keep=count)[0]

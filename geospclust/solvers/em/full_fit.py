@@ -13,6 +13,7 @@ from torch import Tensor
 
 from geospclust.model.fields import Field
 from geospclust.model.problem import Problem
+from geospclust.parallel import together
 from geospclust.runtime import Progress
 from geospclust.solvers.em.search import search_rng
 from geospclust.solvers.settings import EM
@@ -90,15 +91,18 @@ def finish(
 ) -> Solution:
     """From a partition of some ``rows`` to a fit on all, with borders drawn beside ``field``."""
     progress("fitting regions and experts", 0)
-    gate, sample = new_gate(rows, member, settings.gate_members, settings, rng), rows
+    start, sample = member, rows
     if len(rows) < min(len(problem), SHAPING_ROWS):
         sample = problem.sample(SHAPING_ROWS, search_rng(5))
         sample, member = (
             replace(sample, spatial_slopes=rows.spatial_slopes),
             carried(member, rows, sample.s),
         )
-    design, estimate = without_idle_terms(*shaped_experts(sample, member, field, search_rng(9)))
-    around = Surroundings(sample) if len(member) > 1 and sample.unit is None else None
+    (design, estimate), gate, around = together(
+        lambda: without_idle_terms(*shaped_experts(sample, member, field, search_rng(9))),
+        lambda: new_gate(rows, start, settings.gate_members, settings, rng),
+        lambda: Surroundings(sample) if len(member) > 1 and sample.unit is None else None,
+    )
     early = (settings.rounds + 1) // 2
     solution = alternate(
         Solution(design, gate, estimate, member.log()), early, rng, around, keep_cores=True

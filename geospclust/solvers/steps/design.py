@@ -14,7 +14,7 @@ from geospclust.model.posterior import NormalEquations, Prior
 from geospclust.model.problem import Problem, Sites
 from geospclust.parallel import in_parallel, pieces
 
-_CHUNK_VALUES, _CHUNK_ROWS = 1_500_000, (1024, 16_384)
+_CHUNK_VALUES, _CHUNK_ROWS = 400_000, (2048, 16_384)
 _BATCH = 16  # chunks whose sums are held at once
 _CACHED_BYTES = 640_000_000  # a larger design is worked out again on each pass
 # Columns are multiplied in single precision, at twice the speed, unless the rows carry more

@@ -142,11 +142,11 @@ def leave_one_out(
     Through a shared field a row also pulls on the other regions' predictions for it. That is
     taken to be the ``field_share`` of its pull on its own.
     """
-    leverage, shift = weight * variance, variance * (pull - weight * eta)
+    leverage, shift = weight * variance, (weight * eta).neg_().add_(pull).mul_(variance)
     if field_share:
         leverage, shift = (torch.lerp(v, v.sum(0), field_share) for v in (leverage, shift))
-    rest = (1 - leverage).clamp_min(1 - _MOST_LEVERAGE)
-    return eta - shift / rest, variance / rest
+    rest = leverage.neg_().add_(1).clamp_min_(1 - _MOST_LEVERAGE)
+    return shift.div_(rest).neg_().add_(eta), torch.div(variance, rest, out=rest)
 
 
 def regional_noise(
@@ -159,6 +159,16 @@ def regional_noise(
     pooling = _NOISE_POOLING / len(problem)
     shrunk = (total + pooling * total.sum()) / (count + pooling * count.sum())
     return shrunk.clamp_min(problem.family.least_noise)
+
+
+def _working_terms(
+    problem: Problem, member: Tensor, eta: Tensor, held_out: Tensor, eta_var: Tensor, noise: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Each row's weight in each expert's least squares, and its weighted working response."""
+    robust_weight = member * problem.likelihood.robust_weight(held_out, eta_var, noise)
+    score, information = problem.likelihood.slope(eta, noise)
+    weight = robust_weight * information
+    return weight, (eta - problem.offset).mul_(weight).add_(robust_weight.mul_(score))
 
 
 def fit_experts(
@@ -181,7 +191,8 @@ def fit_experts(
         The noise by which rows are weighted, in place of their region's.
     """
     problem, family = design.problem, design.problem.family
-    member = member * (member > _LEAST_MEMBERSHIP)
+    if ((faint := member <= _LEAST_MEMBERSHIP) & (member != 0)).any():
+        member = member.masked_fill(faint, 0)
     if start is None:
         prior = design.prior(len(member))
         noise = member.new_full((len(member), 1), family.initial_noise)
@@ -192,10 +203,7 @@ def fit_experts(
         eta, held_out, eta_var = start.eta, start.held_out, start.eta_var
     for left in reversed(range(rounds * family.passes)):
         assumed = noise if local_noise is None else local_noise
-        robust_weight = member * problem.likelihood.robust_weight(held_out, eta_var, assumed)
-        score, information = problem.likelihood.slope(eta, assumed)
-        weight = robust_weight * information
-        pull = weight * (eta - problem.offset) + robust_weight * score
+        weight, pull = _working_terms(problem, member, eta, held_out, eta_var, assumed)
         design = design.suited(weight)
         normal = design.normal(weight, pull)
         for _ in range(tuning):
@@ -209,8 +217,10 @@ def fit_experts(
         field_dof = (1 - posterior.shared_covariance.diagonal() / field_variance).clamp_min(0)
         share = min(float(field_dof.sum()) / max(dof, 1), 1)
         held_out, eta_var = leave_one_out(fitted, variance, weight, pull, share)
-        held_out = held_out + problem.offset
-        eta = eta + (fitted + problem.offset - eta).clamp(-family.max_step, family.max_step)
+        del variance, weight, pull  # on large data, the fit's peak of memory is here
+        held_out += problem.offset
+        step = fitted.add_(problem.offset).sub_(eta).clamp_(-family.max_step, family.max_step)
+        eta = step.add_(eta)
         for _ in range(2):
             noise = regional_noise(problem, member, held_out, eta_var, noise)
     row_noise = noise[:, 0] @ member / member.sum(0).clamp_min(1e-9)

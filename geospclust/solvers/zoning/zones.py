@@ -21,6 +21,7 @@ from geospclust.model.gate import Gate
 from geospclust.model.hidden import Hidden
 from geospclust.model.problem import Problem, Sites, one_hot
 from geospclust.model.votes import Votes
+from geospclust.parallel import in_parallel
 from geospclust.solvers.hard_labels import own
 from geospclust.solvers.settings import EM
 from geospclust.solvers.steps.design import Design, repeats_places
@@ -121,14 +122,15 @@ class Zoner:
 
     def _start(self, count: int) -> Tensor:
         """Bands of the level, or clusters of level and slopes, whichever comes closer."""
-        starts = [self._clustered(count, self._coefficients[:1])]
         if len(self._coefficients) == 1:
-            return starts[0]
-        starts.append(self._clustered(count, self._coefficients))
-        return min(
-            starts,
-            key=lambda labels: float(own(self.departures(labels, count)[1], labels) @ self._weight),
-        )
+            return self._clustered(count, self._coefficients)
+
+        def tried(values: Tensor) -> tuple[float, Tensor]:
+            labels = self._clustered(count, values)
+            return float(own(self.departures(labels, count)[1], labels) @ self._weight), labels
+
+        starts = in_parallel(tried, (self._coefficients[:1], self._coefficients))
+        return min(starts, key=lambda start: start[0])[1]
 
     def _smoothed(self, cost: Tensor, passes: int) -> Tensor:
         for _ in range(passes):
