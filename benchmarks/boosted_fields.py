@@ -19,15 +19,15 @@ _TREES = [
     {"num_leaves": 8, "min_data_in_leaf": 10, "learning_rate": 0.25, "coordinates": True},
     {"num_leaves": 31, "min_data_in_leaf": 20, "learning_rate": 0.1, "coordinates": False},
 ]
-_NEIGHBOURS, _TUNING_NEIGHBOURS = (
-    20,
-    10,
-)  # of the Vecchia approximation; its default, and a quick one
+# The Vecchia approximation's neighbours in fitting and in predicting. GPBoost's default for the
+# latter, 40 training rows, is poor in gaps: on a King County fold the RMSE was 0.181, against 0.172
+# for both the exact process and 300 rows that may be new ones too.
+_NEIGHBOURS, _TUNING_NEIGHBOURS = (20, 300), (10, 40)
 _FIXED = {"feature_fraction": 0.7, "num_threads": 1, "verbose": -1}
 
 
 class _Data:
-    def __init__(self, X: gpd.GeoDataFrame, y: pd.Series, neighbours: int) -> None:
+    def __init__(self, X: gpd.GeoDataFrame, y: pd.Series, neighbours: tuple[int, int]) -> None:
         self.table, self.y, self.neighbours = peers.with_coordinates(X), y.to_numpy(), neighbours
         places = X.to_crs(X.estimate_utm_crs()).get_coordinates().to_numpy()
         # Repeated places would make the Vecchia approximation singular, so they move by a metre.
@@ -41,7 +41,7 @@ class _Data:
             gp_coords=self.places[rows],
             cov_function="exponential",
             gp_approx="vecchia",
-            num_neighbors=self.neighbours,
+            num_neighbors=self.neighbours[0],
             num_parallel_threads=1,
         )
 
@@ -83,6 +83,7 @@ class _Data:
         covariance: np.ndarray,
     ) -> list[np.ndarray]:
         model = self._boosted(train, trees, max(rounds), covariance)
+        model.gp_model.set_prediction_data("order_obs_first_cond_all", self.neighbours[1])
         return [
             model.predict(
                 self._features(test, trees), num_iteration=count, gp_coords_pred=self.places[test]
