@@ -194,8 +194,9 @@ def _cautions(findings: Findings) -> list[str]:
     small = table.index[table["n_obs"] < 30].drop("all", errors="ignore")
     if len(small):
         cautions["small-regions"] = (
-            f"Regions with under 30 rows ({listing(small)}) have weakly known effects. Do not rely "
-            "on them, or set min_region_size (--min-region-size)."
+            f"There are under 30 rows in region{'s' * (len(small) > 1)} {listing(small)}, so "
+            "effects there are weakly known. Do not rely on them, or set min_region_size "
+            "(--min-region-size)."
         )
     overlap = [f"{name} (region {k})" for name, k in poor_overlap(result)]
     if overlap:

@@ -70,10 +70,10 @@ def drift(findings: Findings, atlas: Atlas, surface: Surface) -> str:
             f"Like for like, {scale.subject} rises to about {high} and falls to about {low}, "
             "against the average."
         )
-    return (
-        f"{effect.step} changes {scale.subject} by {scale.bounded(*effect.average)} on average, "
-        f"but by anything from {low} to {high}."
-    )
+    usual = f"{effect.step} changes {scale.subject} by {scale.bounded(*effect.average)} on average"
+    if most - least < np.ptp(effect.average) / 2:
+        return f"{usual}. From place to place it differs by less than that margin of error."
+    return f"{usual}, but by anything from {low} to {high}."
 
 
 def differing(findings: Findings) -> list[Effect]:

@@ -1,12 +1,14 @@
 """The report, in a real browser."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import geospclust as gsc
-from geospclust.outputs.pages import charts
+from geospclust.outputs.pages import charts, story
+from geospclust.outputs.pages.atlas import atlas_of
 from tests.helpers import HOSTILE, LEAFLET, fit, halves
 
 
@@ -71,6 +73,14 @@ def test_drift_is_shown_as_maps_whose_ends_hold_the_average(read, drifting):
         "Change in price for 10 more area",
     ]
     assert numbers(page.inner_text(".card p")) == pytest.approx([3, 1.2, 4.9], abs=0.4)
+
+
+def test_a_drift_within_the_margin_of_error_is_not_played_up(drifting):
+    atlas = atlas_of(drifting._findings)
+    surface = atlas.surfaces[1]
+    faint = replace(surface, values=surface.effect.average[0] + surface.values / 1000)
+    assert "by anything from" in story.drift(drifting._findings, atlas, surface)
+    assert story.drift(drifting._findings, atlas, faint).endswith("that margin of error.")
 
 
 def test_zones_come_with_their_curve(read, rows):
