@@ -19,7 +19,8 @@ from geospclust.spatial.nearest import nearest_others
 
 _NEIGHBOURS = 24  # more predict slightly better, at a cost that grows with the cube
 _CHUNK = 1500
-_REAL_GAIN = 8.0  # log-likelihood that local kriging must add to be kept
+_REAL_GAIN = 5.0  # log-likelihood that local kriging must add to be kept
+_FELT_NEARBY = 0.5  # the share of a row's pull on the broad field that reaches its neighbours
 _TUNING_ROWS, _TUNING_NEIGHBOURS = 3000, 16  # enough to estimate a range and a nugget
 
 
@@ -76,11 +77,19 @@ class Kriging:
 
 
 def fit_kriging(
-    s: Tensor, residual: Tensor, noise: Tensor, least: float, rng: np.random.Generator
+    s: Tensor,
+    residual: Tensor,
+    noise: Tensor,
+    absorbed: Tensor,
+    least: float,
+    rng: np.random.Generator,
 ) -> Kriging | None:
     """Estimate the local field by predicting rows from their neighbours; None if there is none.
 
     ``noise`` is each residual's variance, up to a common factor of at least ``least``.
+
+    Each row has drawn the broad field towards itself by ``absorbed``, and so pushed its neighbours'
+    residuals the other way. That would hide the local field, so it is undone for the row predicted.
     """
     if len(s) < 3:
         return None
@@ -91,7 +100,8 @@ def fit_kriging(
         return None
     among, spacing = distances(s[index], s[index]), float(towards[towards > 0].median())
     noise, least = noise / noise.median(), least * float(noise.median())
-    values, noises = residual[index], noise[index]
+    target, noises = (residual + absorbed)[rows], noise[index]
+    values = residual[index] + _FELT_NEARBY * absorbed[rows, None]
 
     def misfit(log_settings: np.ndarray) -> tuple[float, float]:
         length_scale, nugget = np.exp(log_settings).tolist()
@@ -102,7 +112,7 @@ def fit_kriging(
 
         mean, variance = torch.cat(in_parallel(at, pieces(len(rows), _CHUNK)), dim=1)
         variance = variance + nugget * noise[rows]
-        seen = float(((residual[rows] - mean).square() / variance).mean())
+        seen = float(((target - mean).square() / variance).mean())
         scale = max(seen, least / nugget) + 1e-300
         return float(variance.log().sum() + len(rows) * (math.log(scale) + seen / scale)) / 2, scale
 

@@ -80,12 +80,13 @@ def local_field(
     pull, weight = (
         sites.total(own(robust_weight * v, labels)) for v in likelihood.slope(estimate.eta, noise)
     )
+    absorbed = estimate.field_share * sites.mean(own(estimate.eta - estimate.held_out, labels))
     if problem.family.symmetric:
-        return fit_kriging(sites.places, pull / weight, 1 / weight, 0, rng)
+        return fit_kriging(sites.places, pull / weight, 1 / weight, absorbed, 0, rng)
     # Most of a skewed noise is in rare, large values, which would pass for a field.
     typical = (pull.abs() / weight.sqrt()).median().mul(_OUTLIER / 0.67).clamp_min(_OUTLIER)
     pull = pull.clamp(-typical * weight.sqrt(), typical * weight.sqrt())
-    return fit_kriging(sites.places, pull / weight, 1 / weight, _LEAST_NUGGET, rng)
+    return fit_kriging(sites.places, pull / weight, 1 / weight, absorbed, _LEAST_NUGGET, rng)
 
 
 def _left_out(

@@ -10,7 +10,7 @@ from benchmarks.worlds import draw
 from geospclust.solvers import hard_labels
 from geospclust.solvers.em import full_fit
 from geospclust.solvers.steps import solution
-from tests.helpers import fit, fit_world, halves, slow, wrong
+from tests.helpers import fit, fit_world, halves, real_file, slow, wrong
 
 
 def errors(world, **settings):
@@ -137,3 +137,17 @@ def test_in_a_gap_the_covariates_tell_of_the_place(tmp_path):
     np.testing.assert_allclose(model.predict(rows[~gap]), near)
     truth = (rows["b"] + 2 * district)[gap]
     assert np.std(far - truth) < 0.9 * np.std(model.predict(rows[gap]) - truth)
+
+
+@pytest.mark.filterwarnings("ignore:Far outside the study area")
+def test_the_broad_field_does_not_hide_what_the_house_next_door_says(monkeypatch):
+    sales = gsc.datasets.load_king_county(real_file("kc_house_data.csv"))
+    held = np.random.default_rng(200).random(len(sales)) < 0.25
+
+    def error():
+        model = gsc.SpatialClusterRegressor(1, spatial_effect=True).fit(sales[~held], "log_price")
+        return np.mean((model.predict(sales[held]) - sales["log_price"][held]) ** 2)
+
+    both = error()
+    monkeypatch.setattr(hard_labels, "local_field", lambda *_: None)
+    assert both < 0.995 * error()

@@ -109,8 +109,7 @@ def dense_units(
     if design.field is not None:
         known = known + design.field.surface(estimate.posterior.shared, problem.x, problem.s)
         # The field as it would be without the row, or the networks would be shown its answer.
-        share = min(float(estimate.field_dof.sum()) / max(estimate.dof, 1), 1)
-        known = known + share * (estimate.held_out - estimate.eta)
+        known = known + estimate.field_share * (estimate.held_out - estimate.eta)
     if problem.varying is not None:
         apart = estimate.posterior.weight - member.mean(1) @ estimate.posterior.weight
         known = known + design.combined(apart)

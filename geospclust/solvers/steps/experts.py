@@ -18,6 +18,10 @@ _LOW_LEVERAGE = 0.06  # under this on average, a step that is not the last needs
 _NOISE_POOLING = 20.0  # rows' worth of weight that the common noise level has in each region
 
 
+def _field_share(field_dof: Tensor, dof: float) -> float:
+    return min(float(field_dof.sum()) / max(dof, 1), 1)
+
+
 @dataclass(frozen=True)
 class Estimate:
     """Fitted experts, and what each says of each training row, ``(K, n)``.
@@ -48,6 +52,11 @@ class Estimate:
     dof: float
     field_dof: Tensor
     normal: NormalEquations
+
+    @property
+    def field_share(self) -> float:
+        """The field's share of a row's pull on its own prediction."""
+        return _field_share(self.field_dof, self.dof)
 
     def log_density(self, problem: Problem) -> Tensor:
         """Each row's leave-one-out log-likelihood under each expert.
@@ -215,7 +224,7 @@ def fit_experts(
         else:
             variance = design.map(posterior.eta_var)
         field_dof = (1 - posterior.shared_covariance.diagonal() / field_variance).clamp_min(0)
-        share = min(float(field_dof.sum()) / max(dof, 1), 1)
+        share = _field_share(field_dof, dof)
         held_out, eta_var = leave_one_out(fitted, variance, weight, pull, share)
         del variance, weight, pull  # on large data, the fit's peak of memory is here
         held_out += problem.offset
