@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import shlex
 from argparse import Namespace
 from collections.abc import Callable
@@ -25,7 +24,7 @@ from geospclust.outputs.files.columns import with_results
 from geospclust.runtime import progress_bar, stretch
 
 _FITTING = 0.7  # of the whole job
-_FOR_PROGRAMS = re.compile(r" --(progress[= ]json|watch-stdin)(?= |$)")
+_FOR_PROGRAMS = ("--progress=json", "--watch-stdin")
 
 
 def _zone_test(model: SpatialClusterRegressor) -> dict[str, Any]:
@@ -60,10 +59,21 @@ def _summary(model: SpatialClusterRegressor, cautions: list[str]) -> dict[str, A
     }
 
 
+def _command(argv: list[str]) -> str:
+    """The command as a person would repeat it."""
+    words = ["geospclust"]
+    for word in argv:
+        if (words[-1], word) == ("--progress", "json"):
+            words.pop()
+        elif word not in _FOR_PROGRAMS:
+            words.append(word)
+    return shlex.join(words)
+
+
 def _source(arguments: Namespace) -> dict[str, Any]:
     """What ``predict`` must know to treat a new file as this one was treated."""
     return {
-        "command": _FOR_PROGRAMS.sub("", shlex.join(["geospclust", *arguments.argv])),
+        "command": _command(arguments.argv),
         "log_target": arguments.log_target,
         "exposure": arguments.exposure,
         "x": arguments.x,

@@ -49,6 +49,11 @@ def test_events_features_and_outputs(sales, capsys, tmp_path):
     assert found[-1]["outputs"] == [str(tmp_path / "p.csv")]
 
 
+def test_a_title_that_quotes_a_flag_stays_whole_in_the_command():
+    words = ["fit", "--title", "with --progress json on", "--watch-stdin", "--progress=json"]
+    assert fit._command(words) == "geospclust fit --title 'with --progress json on'"
+
+
 @pytest.mark.parametrize(
     ("flags", "code", "words"),
     [
