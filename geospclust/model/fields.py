@@ -100,10 +100,9 @@ class Field:
         power = _ROUGH_POWER if rough else _POWER
         count = max(min(most, len(s) // _ROWS_PER_KNOT), 2)
         knots = s[rng.permutation(len(s))[:_KNOT_ROWS]]
-        # The second test alone would do, but is slow.
-        if len(knots[:, 0].unique()) > count or len(knots.unique(dim=0)) > count:
-            knots = kmeans(knots, count, rng, careful=True)[0]
         distinct = knots.unique(dim=0)
+        if len(distinct) > count:
+            distinct = kmeans(knots, count, rng, careful=True)[0].unique(dim=0)
         size, shapes = torch.linalg.eigh(_kernel(distinct, distinct, power))
         mixing = (shapes / size.clamp_min(1e-8).sqrt()).flip(1).T.contiguous()
         none = torch.zeros(3, 0, dtype=torch.long, device=s.device)

@@ -105,9 +105,8 @@ def where(view: View, marks: np.ndarray) -> str:
         words += [names[shares.argmax()]] * bool(shares.max() > _MOST)
     side = "-".join(filter(None, words)) or ("centre" if len(words) == 2 else "")
     town = _town_among(view, marks)
-    return (
-        f"in the {side}" if side else "in several parts of the map"
-    ) + f" (as in {town})" * bool(town)
+    place = f"in the {side}" if side else "in several parts of the map"
+    return f"{place} (as in {town})" if town else place
 
 
 def scale_bar(view: View) -> tuple[float, str]:
