@@ -68,7 +68,9 @@ class Estimate:
         return problem.likelihood.log_density(self.held_out, self.eta_var, self.row_noise)
 
     def select(self, regions: Tensor) -> Estimate:
-        """Keep these regions, in this order."""
+        """Keep these regions, in this order. The arrays that ``moved`` spares are spared still."""
+        eta = self.eta[regions]
+        eta_var = self.eta_var if self.eta_var.stride(1) else self.eta_var[:, :1]
         return replace(
             self,
             posterior=self.posterior.select(regions),
@@ -80,9 +82,9 @@ class Estimate:
                 cross=self.normal.cross[regions],
             ),
             noise=self.noise[regions],
-            eta=self.eta[regions],
-            held_out=self.held_out[regions],
-            eta_var=self.eta_var[regions],
+            eta=eta,
+            held_out=eta if self.held_out is self.eta else self.held_out[regions],
+            eta_var=eta_var[regions].expand_as(eta),
         )
 
     def moved(self, design: Design, field: Field | None = None) -> Estimate:
