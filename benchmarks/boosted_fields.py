@@ -29,7 +29,9 @@ _FIXED = {"feature_fraction": 0.7, "num_threads": 1, "verbose": -1}
 class _Data:
     def __init__(self, X: gpd.GeoDataFrame, y: pd.Series, neighbours: tuple[int, int]) -> None:
         self.table, self.y, self.neighbours = peers.with_coordinates(X), y.to_numpy(), neighbours
-        places = X.to_crs(X.estimate_utm_crs()).get_coordinates().to_numpy()
+        # Baltimore has no CRS. Its units are taken for kilometres, which only sets the scale.
+        flat = X.to_crs(X.estimate_utm_crs()) if X.crs else X.scale(1000, 1000, origin=(0, 0))
+        places = flat.get_coordinates().to_numpy()
         # Repeated places would make the Vecchia approximation singular, so they move by a metre.
         places = places + np.random.default_rng(0).normal(size=places.shape)
         self.places = (places - places.mean(axis=0)) / 1000
