@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from geospclust.model.hidden import soft_clip
-from geospclust.model.kmeans import kmeans
+from geospclust.model.kmeans import many_centres
 from geospclust.parallel import in_parallel
 
 MOST_OCTAVES = 8  # of one surface; the groups of successive surfaces are numbered this far apart
@@ -102,7 +102,7 @@ class Field:
         knots = s[rng.permutation(len(s))[:_KNOT_ROWS]]
         distinct = knots.unique(dim=0)
         if len(distinct) > count:
-            distinct = kmeans(knots, count, rng, careful=True)[0].unique(dim=0)
+            distinct = many_centres(knots, count, rng).unique(dim=0)
         size, shapes = torch.linalg.eigh(_kernel(distinct, distinct, power))
         mixing = (shapes / size.clamp_min(1e-8).sqrt()).flip(1).T.contiguous()
         none = torch.zeros(3, 0, dtype=torch.long, device=s.device)

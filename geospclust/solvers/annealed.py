@@ -58,7 +58,7 @@ def _start_labels(problem: Problem, count: int, starts: int, rng: np.random.Gene
     score = problem.likelihood.slope(base, torch.ones_like(base))[0]
     slopes = local_slopes(problem.s, columns, score, max(40, int(len(problem) ** 0.6)))
     views = (slopes, problem.s)
-    return torch.stack([kmeans(views[i % 2], count, rng, careful=True)[1] for i in range(starts)])
+    return torch.stack([kmeans(views[i % 2], count, rng)[1] for i in range(starts)])
 
 
 class _Joint:

@@ -92,7 +92,7 @@ def kmeans_labels(
     problem: Problem, s: Tensor, count: int, rng: np.random.Generator
 ) -> tuple[Tensor, Tensor]:
     """Regions from the locations alone: of the problem's rows, and of the places ``s``."""
-    centres, labels = kmeans(problem.s, count, rng, careful=True)
+    centres, labels = kmeans(problem.s, count, rng)
     return labels, torch.cdist(s, centres).argmin(1)
 
 
