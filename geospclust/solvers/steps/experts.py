@@ -228,7 +228,7 @@ def fit_experts(
         field_dof = (1 - posterior.shared_covariance.diagonal() / field_variance).clamp_min(0)
         share = _field_share(field_dof, dof)
         held_out, eta_var = leave_one_out(fitted, variance, weight, pull, share)
-        del variance, weight, pull  # on large data, the fit's peak of memory is here
+        del variance, weight, pull  # on large data, each is a good part of the memory
         held_out += problem.offset
         step = fitted.add_(problem.offset).sub_(eta).clamp_(-family.max_step, family.max_step)
         eta = step.add_(eta)
