@@ -13,9 +13,11 @@ import pandas as pd
 from scipy import sparse, stats
 
 from geospclust.errors import InputError
+from geospclust.parallel import pieces
 from geospclust.spatial.graphs import SiteGraph
 
 MATERIAL = 0.1  # a Moran's I worth acting on
+_CHUNK_ROWS = 100_000
 SPOTS = ("hot spot", "cold spot", "high outlier", "low outlier", "not significant")
 
 
@@ -51,6 +53,13 @@ def _weights(neighbours: sparse.csr_array) -> object:
         def __init__(self, matrix: sparse.csr_array) -> None:
             self._n, self._sparse = matrix.shape[0], sparse.csr_matrix(matrix)
             self._cache = {"sparse": self._sparse, "n": self._n}
+
+        @property
+        def s1(self) -> float:
+            """libpysal's own holds two more copies of the graph at once."""
+            out, back = self._sparse, self._sparse.T.tocsr()
+            both = (out[rows] + back[rows] for rows in pieces(self._n, _CHUNK_ROWS))
+            return sum(float(np.square(part.data).sum()) for part in both) / 2
 
     return SparseW(row_standardised(neighbours))
 

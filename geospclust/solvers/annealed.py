@@ -170,5 +170,5 @@ def anneal(
     # The trained weights know nothing of effects that must be common, or of units.
     kept = weight if problem.varying is None and problem.unit is None else None
     if problem.unit is not None:
-        log_prob = gate_log_prob(gate, problem, estimate.log_density(problem))
+        log_prob = gate_log_prob(gate, problem, estimate)
     return Solution(design, gate, estimate, log_prob, tuple(float(h[best]) for h in history), kept)

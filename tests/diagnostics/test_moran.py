@@ -19,6 +19,13 @@ def test_residual_moran_equals_esda_on_an_ordinary_graph(model, rows):
     )
 
 
+def test_a_graph_summed_in_pieces_gives_the_same_test(monkeypatch):
+    monkeypatch.setattr("geospclust.diagnostics.moran._CHUNK_ROWS", 70)
+    values = np.random.default_rng(200).normal(size=600)
+    plain = esda.Moran(values, Graph.build_knn(POINTS, 8), permutations=0)
+    assert moran(values, GRAPH).z == pytest.approx(plain.z_rand, rel=1e-12)
+
+
 def test_the_test_is_two_sided_and_holds_its_level():
     rng = np.random.default_rng(1)
     assert (

@@ -116,6 +116,17 @@ def test_the_scan_finds_a_planted_slope_and_nothing_in_noise():
     )
 
 
+def test_the_scan_finds_the_same_cells_in_any_size_of_batch(monkeypatch):
+    rng = np.random.default_rng(201)
+    s, x = rng.uniform(size=(5001, 2)), rng.normal(size=(5001, 2))
+    residual = rng.normal(size=5001) + 3 * np.sin(12 * s).prod(axis=1)
+    whole = hot_cells(cell_orders(s), x, residual, 50)
+    monkeypatch.setattr("geospclust.solvers.em.scan._BATCH", 7)
+    batched = hot_cells(cell_orders(s), x, residual, 50)
+    assert len(whole) > 5
+    assert [rows.tolist() for rows in batched] == [rows.tolist() for rows in whole]
+
+
 def test_jfk_airport_is_a_region_of_its_own():
     real_file("nyc_taxi.parquet")
     with pytest.warns(gsc.GeospclustWarning, match="Far from all"):

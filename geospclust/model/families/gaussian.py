@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import scipy
-import torch
 from torch import Tensor
 
 from geospclust.model.families.base import Family, Weight
@@ -65,8 +64,8 @@ class Gaussian(Family):
     def noise_terms(
         self, y: Tensor, eta: Tensor, eta_var: Tensor, noise: Tensor, weight: Weight
     ) -> tuple[Tensor, Tensor]:
-        squared = ((y - eta) ** 2 / (noise / weight + eta_var)).clamp_max(_OUTLIER**2)
-        return squared * noise, torch.ones_like(eta)
+        squared = ((y - eta) ** 2 / (noise / weight + eta_var)).clamp_max_(_OUTLIER**2)
+        return squared.mul_(noise), eta.new_ones(1).expand_as(eta)
 
     def robust_weight(
         self, y: Tensor, eta: Tensor, eta_var: Tensor, noise: Tensor, weight: Weight

@@ -61,7 +61,7 @@ def with_dense_units(
 def _moved(problem: Problem, solution: Solution) -> Solution:
     design = Design(problem, solution.design.hidden, None)
     estimate = solution.estimate.moved(design).with_shared(design.field_group)
-    log_prob = gate_log_prob(solution.gate, problem, estimate.log_density(problem))
+    log_prob = gate_log_prob(solution.gate, problem, estimate)
     return replace(solution, design=design, estimate=estimate, log_prob=log_prob)
 
 

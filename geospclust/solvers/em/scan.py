@@ -6,10 +6,11 @@ import numpy as np
 from scipy import stats
 from scipy.spatial import KDTree
 
-from geospclust.parallel import in_parallel
+from geospclust.parallel import in_parallel, pieces
 
 _SMALLEST, _LARGEST = 24, 2500  # rows in a cell
 _MOST_COLUMNS = 24
+_BATCH = 2000  # cells whose rows are held at once
 _FALSE_ALARMS = 0.02  # expected in a whole scan
 _SKEW = 1.5  # allows for the long tail of a sum of few squares
 _OVERLAP = 0.25  # the share of a cell that a better one may have taken
@@ -22,15 +23,30 @@ def _whitened(x: np.ndarray) -> np.ndarray:
     return (x @ (axes / np.sqrt(size + 0.05) @ axes.T)).astype(np.float32)
 
 
-def _levels(z: np.ndarray, residual: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The bounds of the cells, and their significance, at each size. Rows are in k-d order."""
+def _cell_sums(
+    z: np.ndarray, r: np.ndarray, order: np.ndarray, bounds: np.ndarray
+) -> list[np.ndarray]:
+    """Each cell's sums of r, r², z, z² and zr."""
+    parts = []
+    for cells in pieces(len(bounds) - 1, _BATCH):
+        starts = bounds[cells]
+        rows = order[starts[0] : bounds[cells.stop]]
+        a, b = r.take(rows, 0), z.take(rows, 0)
+        terms = (a, a**2, b, b**2, b * a)
+        parts.append([np.add.reduceat(v, starts - starts[0], dtype=float) for v in terms])
+    return [np.concatenate(sums) for sums in zip(*parts, strict=True)]
+
+
+def _levels(
+    z: np.ndarray, residual: np.ndarray, order: np.ndarray
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The cells' bounds in a k-d ``order`` of the rows, and their significance, at each size."""
     n, depth = len(z), int(np.log2(len(z) / _SMALLEST))
     bounds = np.array([0, n])
     for _ in range(depth):
         bounds = np.union1d(bounds, bounds[:-1] + np.diff(bounds) // 2)
-    r = residual[:, None]
-    sums = [np.add.reduceat(v, bounds[:-1], dtype=float) for v in (r, r**2, z, z**2, z * r)]
-    found, usual, scatter = [], np.mean(r**2), np.std(r**2)
+    sums = _cell_sums(z, residual[:, None], order, bounds)
+    found, usual, scatter = [], np.mean(residual**2), np.std(residual**2)
     while len(bounds) > 4 and n / (len(bounds) - 1) <= _LARGEST:
         count, (total, squares, middle, spread, lean) = np.diff(bounds)[:, None], sums
         slopes = (lean - middle * total / count) ** 2 / (spread - middle**2 / count + 1)
@@ -65,7 +81,7 @@ def hot_cells(
         return []
     z, residual = _whitened(x[:, :_MOST_COLUMNS]), residual.astype(np.float32)
     bar, cells = np.log(4 * len(x) / _SMALLEST / _FALSE_ALARMS), []
-    scans = in_parallel(lambda order: _levels(z.take(order, 0), residual[order]), orders)
+    scans = in_parallel(lambda order: _levels(z, residual, order), orders)
     for order, levels in zip(orders, scans, strict=True):
         for bounds, significance in levels:
             for cell in np.argsort(-significance)[: 4 * most]:

@@ -93,12 +93,12 @@ def _by_unit(problem: Problem) -> Problem:
     return replace(problem.take(first), s=units.places)
 
 
-def gate_log_prob(gate: Gate, problem: Problem, log_density: Tensor) -> Tensor:
+def gate_log_prob(gate: Gate, problem: Problem, estimate: Estimate) -> Tensor:
     """The rows' region probabilities: the gate's, and what the rest of each row's unit says."""
     if problem.unit is None:
         return gate.log_prob(problem.sites.places)[:, problem.sites.index]
     prior = floored(gate.log_prob(problem.parts.places))
-    return unit_log_prob(problem.parts, prior, log_density)
+    return unit_log_prob(problem.parts, prior, estimate.log_density(problem))
 
 
 def _refitted_networks(solution: Solution, density: Tensor, rng: np.random.Generator) -> Gate:
@@ -137,7 +137,7 @@ def alternate(
         if solution.gate.n_regions > 1:
             gate = _refitted_networks(solution, density, rng)
             if around is None or problem.unit is not None:
-                log_prob = gate_log_prob(gate, problem, density)
+                log_prob = gate_log_prob(gate, problem, solution.estimate)
             else:
                 gate, log_prob = _voted(gate, solution.estimate, member, around, rng)
             if (
