@@ -11,6 +11,8 @@ from benchmarks.runner import Task, fit, model_accuracy, run, seeds, with_error
 from benchmarks.shapes import ONE_REGION, SHAPES, WORLDS
 from benchmarks.worlds import draw
 
+_HARDEST = "one function, drifting covariates"  # a few replications would hide its rate of errors
+
 
 def one_fit(design: str, n: int | None, mode: str, seed: int) -> Task:
     world = draw(design, seed, n)
@@ -69,8 +71,9 @@ def choice(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
         *((d, n) for d in ("balanced-strong", "unbalanced-strong") for n in (300, 1200)),
     ]
     others = [*ONE_REGION, "regions and field", "overdispersed, one region", "binomial, one region"]
-    groups = [*_run([*cells, (others[0], None)], "auto", 30 * scale, jobs)]
-    groups += _run([(name, None) for name in others[1:]], "auto", 10 * scale, jobs)
+    groups = [*_run(cells, "auto", 30 * scale, jobs)]
+    for name in others:
+        groups += _run([(name, None)], "auto", (200 if name == _HARDEST else 30) * scale, jobs)
     rows = [
         {"Design": d, "n": n, "True K": part["true_k"].max(), "Auto finds K": _right(part)}
         for (d, n), part in groups

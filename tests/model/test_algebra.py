@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
+from sklearn.linear_model import Ridge
 
 from geospclust.model.families import FAMILIES
 from geospclust.model.gate import Gate, gate_inputs
@@ -90,6 +91,17 @@ def test_the_dense_gradient_equals_finite_differences():
         rtol=1e-5,
         atol=0,
     )
+
+
+def test_absorbing_columns_equals_refitting_them():
+    columns, weight, error = draw(2, 4, 30), draw(2, 30).exp(), draw(2, 30, seed=1)
+    absorbed = dense.absorbed_by(columns, weight).double()
+    for k in range(2):
+        ridge = Ridge(1, fit_intercept=False).fit(columns[k].T, error[k], weight[k].numpy())
+        rest = error[k] - torch.tensor(ridge.predict(columns[k].T))
+        refitted = float(weight[k] @ rest.square()) + ridge.coef_ @ ridge.coef_
+        found = weight[k] @ error[k].square() - (absorbed[k] @ error[k]).square().sum()
+        assert float(found) == pytest.approx(refitted, rel=1e-5)
 
 
 def test_lbfgs_solves_each_problem_of_a_batch():

@@ -34,6 +34,13 @@ def test_no_regions_is_said_plainly():
     assert "The data shows no regions" in str(model.summary())
 
 
+@pytest.mark.slow
+def test_an_intricate_function_of_covariates_that_follow_the_map_is_no_border():
+    worlds = [draw("one function, drifting covariates", seed) for seed in range(201, 211)]
+    kinds = [fit_world(world, n_regions="auto").verdict_.kind for world in worlds]
+    assert kinds.count("uniform") >= 9
+
+
 def test_a_difference_in_noise_alone_is_no_region():
     world = World(wave, lambda x, *_: x[:, 0], noise=(0.3, 1.2)).draw(200, 800)
     assert fit_world(world, n_regions="auto").n_regions_ == 1

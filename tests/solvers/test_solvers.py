@@ -58,6 +58,11 @@ def test_the_spatial_effect_is_learned_and_predicts_at_new_places(solver):
     )
 
 
+def test_smooth_slopes_do_not_take_the_place_of_an_intricate_function():
+    world = draw("one function, drifting covariates", 200)
+    assert errors(world, spatial_effect="slopes")[0] < 1.5 * errors(world)[0]
+
+
 def test_the_fields_range_is_learned():
     def reach(length):
         model = fit_world(

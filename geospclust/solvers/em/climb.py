@@ -192,7 +192,9 @@ def weigh(
     progress("searching for regions", 0)
     offered = [k for k in counts if k <= SEARCH_LIMIT or not automatic] or counts[:1]
     search = Search.run(problem, offered, slopes=True)
-    search = search.enriched(search.starts[1][0], search.pooled, settings)
+    richer = search.enriched(search.starts[1][0], search.pooled, settings)
+    if richer is not search:
+        search = richer.with_fresh_field()
     found = climb(search, offered, settings, least, automatic, portion(progress, 0.2, 0.5))
     if automatic and found.best == offered[-1] < counts[-1]:
         progress("looking for more regions", 0.5)

@@ -103,6 +103,12 @@ class Search:
         design, pooled = fit_field(design, self.pooled, self.starts[1][0], field, rng)
         return replace(self, design=design, pooled=pooled)
 
+    def with_fresh_field(self) -> Search:
+        """Choose the field's terms again, for a hidden layer that has grown since."""
+        bare = replace(self, design=Design(self.design.problem, self.design.hidden, None))
+        bare = replace(bare, pooled=bare.experts(self.starts[1][0]))
+        return bare.beside_field(self.design.problem.spatial_slopes)
+
     def restarted(self, count: int) -> Search:
         """Run the chains again beside the field, since a strong smooth level misleads them."""
         found = find_starts(self.design, self.pooled, [count], search_rng(7))[0][count]

@@ -74,10 +74,26 @@ def objective(inputs: Tensor, misfit: Misfit, decay: Tensor) -> Objective:
     return loss
 
 
-def _least_squares(inputs: Tensor, target: Tensor, weight: Tensor) -> Objective:
+def absorbed_by(columns: Tensor, weight: Tensor) -> Tensor:
+    """``A`` such that refitting these columns takes ``|A r|^2`` off the weighted squares of ``r``.
+
+    ``A`` and the columns are ``(M, m, n)``, and their coefficients have a standard normal prior.
+    """
+    weighted = columns.double() * weight[:, None]
+    gram = weighted @ columns.double().mT
+    gram.diagonal(dim1=1, dim2=2).add_(1)
+    return torch.linalg.solve_triangular(torch.linalg.cholesky(gram), weighted, upper=False).float()
+
+
+def _least_squares(
+    inputs: Tensor, target: Tensor, weight: Tensor, absorbed: Tensor | None = None
+) -> Objective:
     def misfit(found: Tensor) -> tuple[Tensor, Tensor]:
-        pull = weight * (found - target)
-        return (pull * (found - target)).sum(1) / 2, pull
+        error = found - target
+        pull = weight * error
+        if absorbed is not None:
+            pull -= (error[:, None] @ absorbed.mT @ absorbed)[:, 0]
+        return (pull * error).sum(1) / 2, pull
 
     return objective(inputs, misfit, torch.ones_like(target[:, :1]))
 
@@ -128,6 +144,13 @@ def dense_units(
     useful = gain.sum(1) > _CONVINCING * gain.square().sum(1).sqrt()
     if not useful.any():
         return design.hidden.dense[:0]
-    whole = _least_squares(inputs[useful], target[useful], weight[useful])
+    absorbed = None
+    if design.field is not None:
+        # Where covariates follow the map, the field has taken up part of their function. It must
+        # be free to give that back, or the units would learn only the rest.
+        spread = estimate.prior.shared[design.field_group].sqrt()
+        columns = [design.field.columns(problem.x[g], problem.s[g]).T * spread for g in groups]
+        absorbed = absorbed_by(pad_sequence(columns, batch_first=True)[useful].mT, weight[useful])
+    whole = _least_squares(inputs[useful], target[useful], weight[useful], absorbed)
     inner = _unpack(minimise(whole, flat[useful], _FULL_STEPS, 0.2), p + 1)[0]
     return inner.flatten(0, 1).to(problem.x)
