@@ -99,7 +99,7 @@ class Posterior:
 
     @cached_property
     def _root(self) -> Tensor:
-        return _factor(self.covariance).mT.float().contiguous()
+        return cholesky_factor(self.covariance).mT.float().contiguous()
 
     @cached_property
     def _folded(self) -> Tensor:
@@ -145,7 +145,7 @@ class Posterior:
         )
 
 
-def _factor(matrix: Tensor) -> Tensor:
+def cholesky_factor(matrix: Tensor) -> Tensor:
     """Cholesky factors, with a ridge where rounding has spoilt positive definiteness."""
     factor, failed = torch.linalg.cholesky_ex(matrix)
     ridge = 1e-12
@@ -169,7 +169,7 @@ def _eliminate(normal: NormalEquations, prior: Prior) -> tuple[Tensor, ...]:
     own = prior.deviation[:, prior.group].reciprocal()
     common = prior.common[prior.group].reciprocal()
     shared = prior.shared[prior.field_group].reciprocal()
-    own_factor = _factor(normal.gram + torch.diag_embed(own))
+    own_factor = cholesky_factor(normal.gram + torch.diag_embed(own))
     alone = torch.cholesky_inverse(own_factor)
     # How a region's weights follow the tied weights.
     follow = torch.cat([alone * own[:, None], -alone @ normal.cross], dim=2)
@@ -180,7 +180,7 @@ def _eliminate(normal: NormalEquations, prior: Prior) -> tuple[Tensor, ...]:
     tied_precision[width:] += normal.cross.flatten(0, 1).T @ follow.flatten(0, 1)
     tied_target = normal.target.flatten() @ follow.flatten(0, 1)
     tied_target[width:] += normal.shared_target
-    tied_factor = _factor(tied_precision)  # which reads the lower triangle alone
+    tied_factor = cholesky_factor(tied_precision)  # which reads the lower triangle alone
     volume = _log_determinant(own_factor) + _log_determinant(tied_factor)
     volume -= own.log().sum() + common.log().sum() + shared.log().sum()
     return own, common, shared, alone, follow, tied_factor, tied_target, volume

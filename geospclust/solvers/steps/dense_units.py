@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from geospclust.model.posterior import cholesky_factor
 from geospclust.model.problem import normal
 from geospclust.solvers.steps.design import Design
 from geospclust.solvers.steps.experts import Estimate
@@ -79,10 +80,11 @@ def absorbed_by(columns: Tensor, weight: Tensor) -> Tensor:
 
     ``A`` and the columns are ``(M, m, n)``, and their coefficients have a standard normal prior.
     """
-    weighted = columns.double() * weight[:, None]
-    gram = weighted @ columns.double().mT
+    columns = columns.double()
+    weighted = columns * weight[:, None]
+    gram = weighted @ columns.mT
     gram.diagonal(dim1=1, dim2=2).add_(1)
-    return torch.linalg.solve_triangular(torch.linalg.cholesky(gram), weighted, upper=False).float()
+    return torch.linalg.solve_triangular(cholesky_factor(gram), weighted, upper=False).float()
 
 
 def _least_squares(
