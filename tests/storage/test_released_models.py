@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import geospclust as gsc
-from tests.fixtures.save_models import answers
+from tests.fixtures.save_models import answers, further_answers
 from tests.helpers import ROOT
 
 FIXTURES = ROOT / "tests/fixtures"
@@ -29,6 +29,18 @@ def test_a_released_model_gives_the_same_answers(path, saved_again, tmp_path):
         # Polygons are not saved, but traced from the gate to a finite precision.
         tolerance = {"interval": 1e-5, "area": 1e-4}.get(name, 1e-7)
         np.testing.assert_allclose(found[name], expected, tolerance, 1e-10, err_msg=name)
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*/*.more")), ids=lambda p: p.stem)
+def test_a_released_model_keeps_its_findings(path):
+    model, expected = gsc.load(path.with_suffix(".gsc")), json.loads(path.read_text())
+    found = further_answers(model)
+    assert found["selection"] == expected["selection"]
+    assert found["jump"] == pytest.approx(expected["jump"], rel=1e-4)
+    if expected["relativity"]:
+        assert found["relativity"] == pytest.approx(expected["relativity"], rel=1e-7)
+    if path.stem == "gaussian_auto_borders":  # other fits save no verdict, but work one out
+        assert found["verdict"] == expected["verdict"]
 
 
 def test_a_version_1_file_with_every_kind_of_record_opens(tmp_path):
