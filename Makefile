@@ -39,8 +39,8 @@ plugin: .venv/.package
 
 benchmarks: .venv/.package
 	$(INSTALL) --editable ".[benchmarks]"
-	$(BIN)/python -m benchmarks drift real borders zoning stability paper rivals shapes choice rules \
-		houses outcomes speed scale --docs
+	$(BIN)/python -m benchmarks known score firmness drift real borders zoning stability paper rivals \
+		shapes choice rules houses outcomes speed scale --docs
 
 .venv/.package: pyproject.toml requirements-dev.txt
 	$(PYTHON) -m venv .venv

@@ -6,11 +6,25 @@ import argparse
 import re
 from pathlib import Path
 
-from benchmarks import borders, drift, generality, houses, outcomes, paper, scaling, speed, zoning
+from benchmarks import (
+    borders,
+    drift,
+    finding,
+    generality,
+    houses,
+    outcomes,
+    paper,
+    scaling,
+    speed,
+    zoning,
+)
 from benchmarks.runner import markdown
 
 STUDIES = {
     "drift": drift.tables,
+    "known": finding.known,
+    "score": finding.simulated,
+    "firmness": finding.firmness,
     "real": drift.real_files,
     "borders": borders.tables,
     "zoning": zoning.tables,

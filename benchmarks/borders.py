@@ -8,7 +8,6 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from benchmarks import real
 from benchmarks.jagged import JAGGED
 from benchmarks.runner import Task, fit, replications, run, seeds, with_error
 from benchmarks.worlds import draw
@@ -39,14 +38,6 @@ def jagged(design: str, seed: int) -> Task:
     }
 
 
-def airport(seed: int) -> Task:
-    taxi = real.load("Taxi")
-    labels, places = taxi.fit(seed).labels_, taxi.X.geometry
-    at_jfk = (places.x.between(-73.825, -73.745) & places.y.between(40.62, 40.67)).to_numpy()
-    region = labels == np.bincount(labels[at_jfk]).argmax()
-    return {"overlap": (region & at_jfk).sum() / (region | at_jfk).sum()}
-
-
 def tables(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
     tasks = [{"design": d, "seed": s} for s in seeds(replications(10, scale)) for d in JAGGED]
     rows = [
@@ -64,10 +55,3 @@ def tables(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
         for design, part in run(jagged, tasks, jobs).groupby("design", sort=False)
     ]
     yield "jagged", pd.DataFrame(rows)
-    overlap = run(airport, [{"seed": seed} for seed in seeds(3)], jobs)["overlap"]
-    yield (
-        "airport",
-        pd.DataFrame(
-            [overlap.map("{:.2f}".format).tolist()], columns=[f"Seed {s}" for s in seeds(3)]
-        ),
-    )

@@ -33,6 +33,10 @@ _COLUMNS = {
         "lucas.parquet",
         "price age tla lotsize rooms beds baths garagesqft wall garage syear",
     ),
+    **{
+        f"Medicaid {year}": ("medicaid.parquet", "uninsured poverty hispanic log_density")
+        for year in (2014, 2015, 2016)
+    },
 }
 _EXPOSURES = {"Tokyo": "eb2564", "NC SIDS": "BIR74", "Belgium": "exposure"}
 NAMES = (*_COLUMNS, "King County")
@@ -61,6 +65,8 @@ def load(name: str) -> Real:
     rows = (gpd.read_parquet if file.endswith("parquet") else gpd.read_file)(DATA / file)
     if name == "Taxi":
         rows = rows[rows["duration_ok"]]
+    if name.startswith("Medicaid"):
+        rows = rows[rows["year"] == int(name[-4:])]
     if name == "NC SIDS":
         rows["NWBIR74"] /= rows["BIR74"]
     response, *covariates = columns.split()

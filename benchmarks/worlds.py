@@ -6,10 +6,11 @@ import numpy as np
 
 from benchmarks.drifting import DRIFTING
 from benchmarks.jagged import JAGGED
+from benchmarks.rough import GRIDS, ROUGH, ROUGH_BORDER
 from benchmarks.shapes import WORLDS
 from geospclust.datasets.simulated import SETTINGS, Simulation, simulate
 
-RECIPES = WORLDS | DRIFTING
+RECIPES = WORLDS | DRIFTING | ROUGH | ROUGH_BORDER | GRIDS
 
 
 def draw(name: str, seed: int, n: int | None = None) -> Simulation:

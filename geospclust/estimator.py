@@ -293,7 +293,7 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
 
     @property
     def verdict_(self) -> Verdict:
-        """Whether the data has borders, drifts or is uniform: ``kind``, ``varying`` and ``str()``.
+        """Whether the data has borders, drifts or is uniform, and on what ``evidence``.
 
         Unless the regions were chosen by the default rule, this takes as long as a fit with it.
         """

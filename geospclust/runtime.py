@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
@@ -70,3 +71,8 @@ def resolve_seed(random_state: object) -> int:
     if not isinstance(random_state, Integral) or int(random_state) < 0:
         raise InputError(f"random_state must be a whole number from 0 up, not {random_state!r}.")
     return int(random_state)
+
+
+def search_rng(purpose: str) -> np.random.Generator:
+    """A stream that takes no seed from the user, so what it serves depends on the data alone."""
+    return np.random.default_rng(zlib.crc32(purpose.encode()))

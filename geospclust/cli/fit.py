@@ -38,9 +38,11 @@ def _zone_test(model: SpatialClusterRegressor) -> dict[str, Any]:
 def _summary(model: SpatialClusterRegressor, cautions: list[str]) -> dict[str, Any]:
     result, table = model._findings.result, model.diagnostics()
     response, verdict = result.predictor.response, model.verdict_
+    sizes = {"evidence": verdict.evidence, "least_step": verdict.least_step}
     extra = model.regions_.filter(["zone", "size", "relativity", "rel_lower", "rel_upper"])
     return {
-        "verdict": {"kind": verdict.kind, "varying": verdict.varying, "text": str(verdict)},
+        "verdict": {"kind": verdict.kind, "varying": verdict.varying, "text": str(verdict)}
+        | {name: value if np.isfinite(value) else None for name, value in sizes.items()},
         "response": response.name,
         "family": response.family,
         "covariates": result.predictor.encoder.names,

@@ -70,6 +70,25 @@ def borders(result: Result, tested: np.ndarray) -> gpd.GeoDataFrame:
     )
 
 
+def candidate_lines(result: Result, labels: np.ndarray | None) -> gpd.GeoSeries:
+    """The lines between the input rows that have different ``labels``; -1 is no label."""
+    locations, lines = result.locations, []
+    if labels is not None and len(np.unique(labels[labels >= 0])) > 1:
+        known = labels[locations.located]
+        tree, side = KDTree(locations.plane.place(locations.xy[known >= 0])), known[known >= 0]
+
+        def log_prob(xy: np.ndarray) -> np.ndarray:
+            distance, near = tree.query(locations.plane.place(xy), [1, 2, 3])
+            say = (side[near] == np.arange(side.max() + 1)[:, None, None]) / (distance + 1e-12) ** 2
+            return np.log(say.sum(axis=2) / say.sum(axis=(0, 2)) + 1e-6)
+
+        every = log_prob(locations.xy)
+        area = shapely.union_all([locations.plane.draw(region) for region in result.polygons])
+        traced = locations.traced(log_prob, every.argmax(axis=0), len(every), area)
+        lines = list(shared_lines(locations.from_plane(traced), None).values())
+    return gpd.GeoSeries(lines, crs=result.rows.geometry.crs)
+
+
 def border_bands(result: Result, level: float) -> gpd.GeoDataFrame:
     """The parts of the regions where none reaches a probability of ``level``."""
     check_level(level)

@@ -17,23 +17,23 @@ from geospclust.model.hidden import Hidden
 from geospclust.model.kmeans import clusters
 from geospclust.model.posterior import NONE, Prior, log_evidence
 from geospclust.model.problem import Problem, Sites, one_hot
-from geospclust.solvers.em.search import search_rng
+from geospclust.runtime import search_rng
 from geospclust.solvers.hard_labels import own
 from geospclust.solvers.steps.design import Design
 from geospclust.solvers.steps.experts import Estimate, fit_experts
-from geospclust.solvers.steps.scoring import Surroundings
+from geospclust.solvers.steps.neighbours import Averager
 from geospclust.solvers.steps.smooth_terms import with_useful_field
 from geospclust.solvers.steps.solution import SHAPING_ROWS, field_rows
 
 _KNOTS = 300
 _ROWS_PER_BLOCK, _MOST_BLOCKS = 16, 1000
 _CONVINCING = 6.0  # log Bayes factor. Terms are picked and variances fitted, so chance gives 2 or 3
-_LOCALLY_ALIKE = 10.0  # log-likelihood that neighbours' residuals add
+_NEAR, _LOCALLY_ALIKE = (8, 48), 10.0  # neighbours, and the log-likelihood that theirs must add
 _MOST_TESTED = 40  # covariates; each costs a solve
 
 
 def _fitted(problem: Problem, hidden: Hidden, member: Tensor) -> tuple[Design, Estimate]:
-    rng, design = search_rng(13), Design(problem, hidden, None)
+    rng, design = search_rng("companion"), Design(problem, hidden, None)
     plain = fit_experts(design, member, rounds=3)
     return with_useful_field(design, plain, member, Field.over(problem.s, _KNOTS, rng), rng)
 
@@ -49,9 +49,9 @@ class Companion:
     @classmethod
     def fit(cls, problem: Problem, hidden: Hidden, labels: Tensor, count: int) -> Companion:
         sloped, level = (replace(problem, spatial_slopes=slopes) for slopes in (True, False))
-        rows = problem.draw(SHAPING_ROWS, search_rng(5))
+        rows = problem.draw(SHAPING_ROWS, search_rng("rows to shape"))
         design, estimate = _fitted(sloped.take(rows), hidden, one_hot(labels[rows], count))
-        more = field_rows(level, search_rng(5))
+        more = field_rows(level, search_rng("rows to shape"))
         if len(more) > len(rows) and not (design.field and len(design.field.sizes)):
             rows, (design, estimate) = (
                 more,
@@ -68,7 +68,7 @@ class Companion:
         """Small groups of neighbouring rows. Rows at one place are never parted."""
         problem = self.design.problem
         count = max(min(len(problem) // _ROWS_PER_BLOCK, _MOST_BLOCKS), 2)
-        block = clusters(problem.sites.places, count, search_rng(15))
+        block = clusters(problem.sites.places, count, search_rng("blocks"))
         return Sites.of(problem.s, block[problem.sites.index])
 
     @cached_property
@@ -120,19 +120,16 @@ class Companion:
         )
 
     def level_drifts(self) -> bool:
-        field, estimate = self.design.field, self.estimate
-        if field is not None:
+        if (field := self.design.field) is not None:
             level = torch.arange(1 + len(field.sizes), device=field.sizes.device) == 0
             if not self.has_slopes or self._needs(self._without_surfaces(level)):
                 return True
-        around, log_prob = (
-            Surroundings(self.design.problem),
-            one_hot(self.labels, len(estimate.noise)).log(),
-        )
-        return bool(
-            (around.scores(estimate, log_prob) - around.scores(estimate, log_prob, False)).sum()
-            > _LOCALLY_ALIKE
-        )
+        # Change too fine for the field makes neighbours' residuals alike.
+        pull, weight = self.pull_and_weight
+        residual = pull / weight.sqrt().clamp_min(1e-12)
+        near = [average(residual) for average in Averager.nested(self.design.problem.s, *_NEAR)]
+        alike = max(float(torch.cosine_similarity(residual, v, dim=0)) for v in near)
+        return max(alike, 0) ** 2 * len(residual) / 2 > _LOCALLY_ALIKE
 
     def drifts(self, columns: Tensor) -> bool:
         """Whether the effect of these columns, a mask, changes smoothly over the map."""

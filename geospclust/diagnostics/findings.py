@@ -13,7 +13,7 @@ import pandas as pd
 import torch
 
 from geospclust.diagnostics import effects
-from geospclust.diagnostics.borders import border_bands, borders
+from geospclust.diagnostics.borders import border_bands, borders, candidate_lines
 from geospclust.diagnostics.companion import Companion
 from geospclust.diagnostics.contrasts import check_level
 from geospclust.diagnostics.differences import Effect, effects_by_step, location_effect
@@ -148,7 +148,7 @@ class Findings:
         tested, hidden = self.tested, self.tested.hidden
         if tested.count > 1:  # a dense unit reads every covariate, so it would hide which differ
             hidden = replace(hidden, dense=hidden.dense[:0])
-        same = self.result.in_doubt is not None and len(hidden.dense) == len(tested.hidden.dense)
+        same = self.result.outcome is not None and len(hidden.dense) == len(tested.hidden.dense)
         return verdict(
             self.result,
             tested,
@@ -160,6 +160,12 @@ class Findings:
     def borders(self) -> gpd.GeoDataFrame:
         alone = self.result.predictor.n_regions == 1
         return borders(self.result, self.result.labels if alone else self.tested.labels)
+
+    @cached_property
+    @_on_its_cores
+    def candidate(self) -> gpd.GeoSeries:
+        """The line of the border that came close, if the verdict is unclear."""
+        return candidate_lines(self.result, self.tested.outcome.candidate)
 
     @_on_its_cores
     def border_bands(self, level: float) -> gpd.GeoDataFrame:
@@ -237,7 +243,7 @@ class Findings:
         """Whether the regions describe the map, with no claim that all their borders are real."""
         result = self.result
         several = result.predictor.n_regions > 1
-        return several and result.in_doubt is None and not self.borders["real"].all()
+        return several and result.outcome is None and not self.borders["real"].all()
 
     @cached_property
     @_on_its_cores

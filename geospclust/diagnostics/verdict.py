@@ -12,14 +12,17 @@ from geospclust.diagnostics.units import Scale
 from geospclust.diagnostics.wording import joined
 from geospclust.inputs import limits
 from geospclust.model.hidden import Hidden
-from geospclust.model.problem import Problem
+from geospclust.model.problem import Problem, one_hot
 from geospclust.pipeline.options import ROWS_PER_CANDIDATE
 from geospclust.pipeline.problems import problem_of
 from geospclust.pipeline.result import Result
-from geospclust.runtime import silent
-from geospclust.solvers.em.climb import weigh
+from geospclust.runtime import search_rng
+from geospclust.solvers.borders.finding import find_borders
+from geospclust.solvers.borders.outcome import Outcome
 from geospclust.solvers.settings import EM
-from geospclust.solvers.steps.voting import carried
+from geospclust.solvers.steps.solution import SHAPING_ROWS, grow_experts
+
+_NARROW = 10.0  # a score under which another choice of covariates or rows may well find no border
 
 
 @dataclass(frozen=True)
@@ -31,10 +34,17 @@ class Verdict:
     kind : {"borders", "drift", "uniform", "unclear"}
     varying : list of str
         The covariates whose effect changes over the map, at borders or smoothly.
+    evidence : float
+        The best partition's score over none, in log units. It is positive if borders were found.
+    least_step : float
+        About the smallest step in level, across the middle of the map, that would have been found.
+        It is on the link scale, which for a Gaussian response is the response's own.
     """
 
     kind: str
     varying: list[str]
+    evidence: float
+    least_step: float
     _text: str = field(repr=False)
     _drifting: list[str] = field(repr=False)
     _jumping: list[str] = field(repr=False)
@@ -55,7 +65,7 @@ class Tested:
 
     labels: np.ndarray
     hidden: Hidden
-    in_doubt: bool
+    outcome: Outcome
 
     @property
     def count(self) -> int:
@@ -66,19 +76,29 @@ def open_problem(problem: Problem) -> Problem:
     return replace(problem, varying=None, spatial_effect=False, spatial_slopes=False)
 
 
+def _searched(result: Result, most: int) -> Tested:
+    problem, rows = problem_of(result, penalised=False)
+    found = find_borders(open_problem(problem), [range(1, most + 1)], EM())
+    labels, fit = np.full(len(result.labels), -1), found.winner.fit
+    labels[rows], hidden = found.labels(fit), result.predictor.network.hidden
+    if hidden.activation == "relu":  # the paper's experts have no unit of one covariate alone
+        some = problem.draw(SHAPING_ROWS, search_rng("rows to shape"))
+        own = some.new_tensor(labels[rows])[some]
+        hidden = grow_experts(problem.take(some), one_hot(own, fit.count), own)[0].hidden
+    return Tested(labels, hidden, found.outcome().by_input_row(rows, len(labels)))
+
+
 def tested_partition(result: Result) -> Tested:
     """The fit's own regions if they were chosen that way, and else a search made now."""
-    if result.in_doubt is not None:
-        labels = np.where(result.rows.used, result.labels, -1)
-        return Tested(labels, result.predictor.network.hidden, result.in_doubt)
-    problem, rows = problem_of(result, penalised=True)
-    most = max(min(limits.MOST_REGIONS, len(problem) // ROWS_PER_CANDIDATE, len(problem.parts)), 1)
-    choice = weigh(open_problem(problem), list(range(1, most + 1)), EM(), 0, True, silent)
-    winner, labels = choice.winner, np.full(len(result.labels), -1)
-    member, known = winner.member, winner.design.problem
-    member = member if len(known) == len(problem) else carried(member, known, problem.s)
-    labels[rows] = member.argmax(0).unique(return_inverse=True)[1].cpu().numpy()
-    return Tested(labels, winner.design.hidden, choice.in_doubt)
+    outcome, used = result.outcome, result.rows.used
+    if outcome is None:
+        return _searched(result, max(min(limits.MOST_REGIONS, used.sum() // ROWS_PER_CANDIDATE), 1))
+    if outcome.evidence is None:  # saved in format version 2, whose rule left these scores
+        scores = result.selection.set_index("n_regions")["score"]
+        evidence = float(np.max(scores.drop(1, errors="ignore").to_numpy(), initial=-np.inf))
+        step = _searched(result, 1).outcome.least_step
+        outcome = replace(outcome, evidence=evidence - scores.get(1, 0.0), least_step=step)
+    return Tested(np.where(used, result.labels, -1), result.predictor.network.hidden, outcome)
 
 
 def _effects_of(names: list[str]) -> str:
@@ -90,24 +110,31 @@ def _smooth_change(level: bool, drifting: list[str]) -> str:
     return f"{' and '.join(parts)} change{'s' * (level + len(drifting) == 1)} smoothly"
 
 
-def _in_words(
-    kind: str, name: str, tested: Tested, level: bool, drifting: list[str], jumping: list[str]
-) -> str:
+def _missed(scale: Scale, step: float) -> str:
+    if not np.isfinite(step):
+        return "There are too few places to show one."
+    size = scale.text(step).removeprefix("+")
+    return f"A step of under about {size} in {scale.subject} could have been missed."
+
+
+def _in_words(found: Verdict, scale: Scale, tested: Tested, level: bool) -> str:
+    drifting, jumping, name = found._drifting, found._jumping, scale.name
     smooth = _smooth_change(level, drifting) if level or drifting else ""
-    if kind == "borders":
+    if found.kind == "borders":
         text = (
             f"There are real borders: {tested.count} regions explain {name} better than smooth "
-            "change does."
+            f"change does{', though narrowly' * (found.evidence < _NARROW)}."
         )
         text += f" They differ in {_effects_of(jumping) if jumping else 'level'}"
         text += f", and within them {smooth}." if smooth else "."
-        return text + " A further region is possible." * tested.in_doubt
-    if kind == "drift":
-        return f"There are no sharp borders, but {name} drifts: {smooth} over the map."
-    if kind == "uniform":
+        return text + " A further region is possible." * tested.outcome.in_doubt
+    missed = _missed(scale, found.least_step)
+    if found.kind == "drift":
+        return f"No sharp border was found, but {name} drifts: {smooth} over the map. {missed}"
+    if found.kind == "uniform":
         return (
-            f"The data shows no regions and no drift: {name} depends on the covariates in one way "
-            "everywhere."
+            f"No border and no drift were found: as far as the data shows, {name} depends on the "
+            f"covariates in one way everywhere. {missed}"
         )
     return (
         f"It is unclear whether {name} changes at a border: there is a sign of one, but too weak "
@@ -125,12 +152,10 @@ def verdict(result: Result, tested: Tested, companion: Companion) -> Verdict:
     jumping = [c.name for j, c in enumerate(codings) if companion.jumps(owner == j)]
     level = companion.level_drifts()
     kind = "drift" if level or drifting else "uniform"
-    kind = "borders" if tested.count > 1 else "unclear" if tested.in_doubt else kind
+    outcome = tested.outcome
+    kind = "borders" if tested.count > 1 else "unclear" if outcome.in_doubt else kind
     varying = [c.name for c in codings if c.name in drifting or c.name in jumping]
-    return Verdict(
-        kind,
-        varying,
-        _in_words(kind, Scale.of(result).name, tested, level, drifting, jumping),
-        drifting,
-        jumping,
-    )
+    assert outcome.evidence is not None and outcome.least_step is not None
+    step = outcome.least_step * result.predictor.response.scale
+    found = Verdict(kind, varying, float(outcome.evidence), step, "", drifting, jumping)
+    return replace(found, _text=_in_words(found, Scale.of(result), tested, level))

@@ -24,12 +24,13 @@ from geospclust.model.network import Network
 from geospclust.model.problem import Problem, one_hot
 from geospclust.pipeline.problems import problem_of
 from geospclust.pipeline.result import Result
-from geospclust.solvers.em.search import WIDE_ROWS, search_rng
+from geospclust.runtime import search_rng
 from geospclust.solvers.hard_labels import own
 from geospclust.solvers.steps.design import Design
 from geospclust.solvers.steps.experts import fit_experts
 from geospclust.solvers.steps.screening import row_scores, varying_over_map
 
+_MOST_ROWS = 24_000
 _KNOTS, _OCTAVES = 300, 4
 _MOST_SLOPES = 8  # that drift under the null; the likeliest are taken
 _MOST_JUMPS = 1500  # tested together; the cost grows with the cube
@@ -58,7 +59,7 @@ def _alternative(problem: Problem, network: Network, labels: Tensor) -> Companio
 
     The curves of the zones' average expert are an offset.
     """
-    rng, member = search_rng(16), one_hot(labels, network.gate.n_regions)
+    rng, member = search_rng("zone test"), one_hot(labels, network.gate.n_regions)
     curves = member.mean(1) @ network.posterior.weight
     curves[: 1 + problem.x.shape[1]] = 0
     problem = replace(
@@ -116,7 +117,7 @@ def zone_test(result: Result) -> ZoneTest:
             "zones has only one zone, so there is nothing to compare. Give two or more."
         )
     problem, rows = problem_of(result, penalised=False)
-    drawn, count = problem.draw(2 * WIDE_ROWS, search_rng(5)), result.predictor.n_regions
+    drawn, count = problem.draw(_MOST_ROWS, search_rng("rows to shape")), result.predictor.n_regions
     labels = drawn.new_tensor(result.labels[rows])[drawn]
     problem, codings = problem.take(drawn), result.predictor.encoder.codings
     names = np.array(

@@ -23,8 +23,7 @@ from geospclust.pipeline.options import Options
 from geospclust.pipeline.prediction import in_chunks
 from geospclust.pipeline.problems import make_problem
 from geospclust.pipeline.result import Predictor, Result, UnitTable
-from geospclust.runtime import Progress, portion
-from geospclust.solvers.em.search import search_rng
+from geospclust.runtime import Progress, portion, search_rng
 from geospclust.solvers.hard_labels import refit_hard_labels
 from geospclust.solvers.job import Job
 from geospclust.solvers.selection import Selection, choose
@@ -154,12 +153,12 @@ def fit(options: Options, data: Given, graph: Any, progress: Progress) -> Result
 
     progress("fixing the borders", 0.8)
     division = divider.divide(selection.solution, problem, options.candidates is not None)
-    table, in_doubt = selection.table, selection.in_doubt
+    table, outcome = selection.table, selection.outcome
     del selection
     division = division.numbered_by_rows()
     progress("fitting the final experts", 0.85)
     own = torch.as_tensor(division.labels[fitted], device=options.device)
-    network = refit_hard_labels(problem, division.solution, own, search_rng(14))
+    network = refit_hard_labels(problem, division.solution, own, search_rng("final experts"))
     units = _unit_table(rows.groups, locations, division.labels)
     predictor = Predictor(
         response,
@@ -200,6 +199,6 @@ def fit(options: Options, data: Given, graph: Any, progress: Progress) -> Result
         versions=_versions(),
         notes=[],
         source={},
-        in_doubt=in_doubt,
+        outcome=outcome and outcome.by_input_row(used[order], len(rows.used)),
         region_sizes=None if data.size is None else sizes,
     )

@@ -18,6 +18,7 @@ from geospclust.inputs.training import Rows
 from geospclust.model.families import FAMILIES, Family
 from geospclust.model.network import Network
 from geospclust.parallel import on_cores
+from geospclust.solvers.borders.outcome import Outcome
 from geospclust.spatial.graphs import SiteGraph
 from geospclust.spatial.locations import LabelledPolygons, Locations
 from geospclust.spatial.plane import MapPlane
@@ -133,9 +134,9 @@ class Result:
         The warnings raised while fitting.
     source : dict
         What the command line knows of the input file.
-    in_doubt : bool or None
-        Whether a further region came close to winning. None if the regions are not the winners
-        of an open comparison with smooth change, so that the verdict has yet to be worked out.
+    outcome : Outcome, optional
+        That of the search for borders. None if the regions are not the winners of an open
+        comparison with smooth change, so that the verdict has yet to be worked out.
     region_sizes : ndarray, optional
         Each region's total of what was given as ``size``.
     """
@@ -154,7 +155,7 @@ class Result:
     versions: dict[str, str]
     notes: list[str]
     source: dict[str, Any]
-    in_doubt: bool | None = None
+    outcome: Outcome | None = None
     region_sizes: np.ndarray | None = None
 
     @property

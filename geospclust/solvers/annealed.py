@@ -17,10 +17,10 @@ from geospclust.model.hidden import Hidden
 from geospclust.model.kmeans import kmeans
 from geospclust.model.problem import Problem, normal, one_hot
 from geospclust.runtime import Progress
-from geospclust.solvers.em.starts import local_slopes
 from geospclust.solvers.settings import Annealed
 from geospclust.solvers.steps.design import Design
 from geospclust.solvers.steps.experts import fit_experts
+from geospclust.solvers.steps.neighbours import local_slopes
 from geospclust.solvers.steps.smooth_terms import with_useful_field
 from geospclust.solvers.steps.solution import (
     SHAPING_ROWS,

@@ -146,9 +146,9 @@ def refit_hard_labels(
     member, design = one_hot(labels, solution.gate.n_regions), solution.design
     hidden, estimate, field, kriging = design.hidden, solution.estimate, None, None
     coarse = design.field or solution.field
-    if not problem.spatial_effect and coarse is not None:  # it served to draw the borders
-        design = Design(problem, hidden, None)
-        estimate = fit_experts(design, member, estimate.with_shared(design.field_group))
+    if not problem.spatial_effect and design.problem.offset is not problem.offset:
+        design = Design(problem, hidden, None)  # without the fields that served to draw the borders
+        estimate = fit_experts(design, member, estimate.moved(design), rounds=2)
     if len(problem) <= _FEW_ROWS and solution.trained is None:
         hidden, estimate = _simplest(design, estimate, member)
     elif not problem.spatial_effect:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,16 +12,14 @@ import torch
 from geospclust.errors import warn
 from geospclust.model.network import Network
 from geospclust.model.problem import Problem
-from geospclust.parallel import run_jobs
-from geospclust.runtime import Progress, portion
-from geospclust.solvers.em.climb import weigh
-from geospclust.solvers.em.full_fit import finish
-from geospclust.solvers.em.search import search_rng
+from geospclust.parallel import run_jobs, together
+from geospclust.runtime import Progress, portion, search_rng
+from geospclust.solvers.borders.finding import find_borders
+from geospclust.solvers.borders.outcome import Outcome
 from geospclust.solvers.hard_labels import refit_hard_labels
 from geospclust.solvers.job import Job
 from geospclust.solvers.settings import Annealed
-from geospclust.solvers.solve import solve
-from geospclust.solvers.steps.smooth_terms import without_idle_terms
+from geospclust.solvers.solve import deliver, solve
 from geospclust.solvers.steps.solution import Solution
 from geospclust.solvers.zoning.curve import CURVE, zoning_table
 from geospclust.spatial.constraints import Limits
@@ -35,14 +34,14 @@ class Selection:
 
     Attributes
     ----------
-    in_doubt : bool or None
-        Whether a further region came close. None unless the regions won an open comparison with
-        smooth change, and so are the data's verdict.
+    outcome : Outcome, optional
+        Present if the regions won an open comparison with smooth change, and so are the data's
+        verdict.
     """
 
     table: pd.DataFrame
     solution: Solution
-    in_doubt: bool | None = None
+    outcome: Outcome | None = None
 
 
 def _chosen(table: pd.DataFrame) -> int:
@@ -52,25 +51,25 @@ def _chosen(table: pd.DataFrame) -> int:
 def _by_score(
     job: Job, counts: list[int], least: float, automatic: bool, progress: Progress
 ) -> Selection:
-    """Our rule. The regions delivered are those that won, with the borders that they had then."""
-    tried = list(range(1, counts[-1] + 1)) if automatic else counts
-    choice = weigh(job.problem, tried, job.em, least, automatic, portion(progress, 0, 0.6))
-    table, winner, rest = choice.table, choice.winner, portion(progress, 0.6, 1)
-    count = len(winner.member)
-    if count < counts[0]:  # max_region_size calls for more regions than the data does
-        row = pd.DataFrame({"n_regions": counts[:1], "chosen": True})
-        table = table.assign(chosen=False).set_index("n_regions")
-        table = row.set_index("n_regions").combine_first(table)[table.columns].reset_index()
-        table = table.astype({"chosen": bool})
+    """Our rule. The regions delivered are those that won."""
+    allowed: list[Collection[int]]
+    allowed = [range(1, counts[-1] + 1)] if automatic else [[count] for count in counts]
+    found = find_borders(job.problem, allowed, job.em, least, portion(progress, 0, 0.7))
+    table, count, rest = found.table(), found.winner.fit.count, portion(progress, 0.7, 1)
+    # Some numbers may have had no partition, and max_region_size may call for more than the data.
+    listed = sorted({*table["n_regions"], *(counts[:1] if automatic else counts)})
+    table = table.set_index("n_regions").reindex(listed).reset_index()
+    table["chosen"] = table["n_regions"] == max(count, counts[0])
     # Real regions that are too large are split later. One region is better cut into zones.
     if isinstance(job.settings, Annealed) or count == 1 < counts[0]:
         return Selection(table, solve(job, max(count, counts[0]), progress=rest))
-    design = without_idle_terms(winner.design, winner.estimate)[0]
-    field = design.field if count > 1 or job.problem.spatial_effect else None
-    rng = search_rng(16) if automatic else job.rng(count)  # a verdict's map is the data's alone
-    solution = finish(job.problem, design.problem, winner.member, field, job.em, rng, rest)
+    # A verdict's map is the data's alone.
+    rng = search_rng("final gate") if automatic else job.rng(count)
     is_open = automatic and job.problem.varying is None and not job.limits.on_size
-    return Selection(table, solution, choice.in_doubt if is_open else None)
+    solution, outcome = together(
+        lambda: deliver(job, found, rng, rest), lambda: found.outcome() if is_open else None
+    )
+    return Selection(table, solution, outcome)
 
 
 def _network(job: Job, count: int, key: int) -> Network:

@@ -30,7 +30,7 @@ class EM:
     expert_width : int
         Dense units that each region may add to the experts' hidden layer; 0 for none.
     starts : int
-        The most distinct starting partitions to refine and compare.
+        Starting partitions that are tried with each width of neighbourhood.
     rounds : int
         The most rounds of experts-then-gate.
     """

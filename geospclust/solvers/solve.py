@@ -4,47 +4,36 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from geospclust.model.gate import Gate
 from geospclust.model.problem import Problem, one_hot
 from geospclust.model.votes import Votes
-from geospclust.parallel import together
-from geospclust.runtime import Progress, portion, silent
+from geospclust.runtime import Progress, portion, search_rng, silent
 from geospclust.solvers.annealed import anneal
-from geospclust.solvers.em.climb import Climb
-from geospclust.solvers.em.full_fit import finish, shaped_experts, with_dense_units
-from geospclust.solvers.em.growth import grown
-from geospclust.solvers.em.search import SEARCH_ROWS, Candidate, Search, search_rng
+from geospclust.solvers.borders.chains import CHAIN_ROWS, run_chains
+from geospclust.solvers.borders.finding import Finding, sample_of
+from geospclust.solvers.borders.search import Search
+from geospclust.solvers.borders.strategy import propose
+from geospclust.solvers.full_fit import finish, shaped_experts, with_dense_units
 from geospclust.solvers.job import Job
 from geospclust.solvers.settings import Annealed
-from geospclust.solvers.steps.scoring import ROUGH
 from geospclust.solvers.steps.solution import SHAPING_ROWS, Solution, on_all_rows
 from geospclust.solvers.zoning.zones import Zoner
 
 _KNOWN, _EXACT = 10.0, 0.03  # the log-odds of a region that is given, and its votes' softness
+_NOTHING_LEFT = 0.1  # a correlation with neighbours' residuals, beyond the most that chance gives
+_MUCH = 0.3  # of what location explains: regions that account for less are better made as zones
 
 
-def _partition(search: Search, count: int, job: Job) -> tuple[Tensor, bool]:
-    """The best start, and whether its borders are worth refining.
-
-    They are not if all they do is patch a map too rough for this field, as the final one will.
-    """
-    if search.design.field is None or count == 1:
-        return search.partition(count, job.em), True
-    first, known = search, dict[int, Candidate]()
-
-    def fewer() -> None:
-        known.update({k: first.candidate(k, job.em, {}) for k in sorted({1, count - 1})})
-
-    # A border that the field has smoothed over may have escaped the chains.
-    search = together(lambda: first.restarted(count), fewer)[0]
-    known[count] = split = search.candidate(count, job.em, known)
-    if split.missed > ROUGH / 2 and Climb(known, 0).best == 1:
-        return split.member, False
-    starts = {count: [split.member, *search.starts[count][1:]]}
-    return replace(search, starts=starts).partition(count, job.em), True
+def deliver(job: Job, found: Finding, rng: np.random.Generator, progress: Progress) -> Solution:
+    """A gate and full experts for the winning partition."""
+    fit, sample, settings = found.winner.fit, found.search.sample, job.em
+    member = one_hot(found.rows.new_tensor(fit.labels[sample.part]), fit.count)
+    problem = job.problem if fit.count == 1 else found.beside_fields()
+    return finish(problem, problem.take(found.rows), member, settings, rng, progress)
 
 
 def solve(
@@ -55,31 +44,29 @@ def solve(
     If the map shows no such borders, the regions are zones that summarise a smooth model. With a
     spatial effect that model is there already, so they are only if ``zoning`` was asked for.
     """
-    problem, rng = job.problem, job.rng(count, key)
+    problem, rng, rest = job.problem, job.rng(count, key), portion(progress, 0.25, 1)
     if isinstance(job.settings, Annealed):
         return anneal(problem, count, job.settings, rng, progress)
+    if count == 1:
+        return finish(problem, problem, torch.ones_like(problem.y)[None], job.em, rng, progress)
     progress("searching for regions", 0)
-    wanted = sorted({max(count - problem.spatial_effect, 1), count})
-    may_zone = count > 1 and (zoning or not problem.spatial_effect)
-    smooth = problem.spatial_effect and not may_zone
-    search = Search.run(problem, wanted, problem.spatial_slopes if smooth else None)
-    if may_zone and not search.shows_borders(count):
+    rows = problem.draw(CHAIN_ROWS, search_rng("rows to search"))
+    sample = sample_of(problem, rows)
+    chained = run_chains(sample, [count], job.em.starts)[count]
+    if len(rows) == len(problem) and chained.left < _NOTHING_LEFT + 2 / len(rows) ** 0.5:
+        return finish(problem, problem, chained.member, job.em, rng, rest)
+    found = Finding(problem, rows, Search(sample))
+    propose(found.search, [count], chained.labels)
+    if found.search.best and (found.evidence > 0 or found.share_explained() > _MUCH):
+        return deliver(job, found.with_small_regions(0), rng, rest)
+    if zoning or not problem.spatial_effect:
         progress("fitting a smooth model", 0.25)
         zoner = Zoner(problem, count, job.em, job.cells)
         progress("cutting it into zones", 0.7)
         return zoner.solution(job.zones(zoner, count))
-    if problem.spatial_effect and not smooth:
-        search = search.beside_field(problem.spatial_slopes)
-    design, (member, promising) = search.design, _partition(search, count, job)
+    # These regions only patch the field, so their borders are not worth much refining.
     light = replace(job.em, rounds=1, gate_members=min(job.em.gate_members, 2))
-    settings = job.em if promising else light
-    if count > 1 and len(problem) > SEARCH_ROWS and design.field is None:
-        found = Candidate(design, member, search.experts(member), 0.0)
-        found = grown(problem, found, count, 0, keep=count)[0]
-        design, member = found.design, found.member
-    return finish(
-        problem, design.problem, member, design.field, settings, rng, portion(progress, 0.25, 1)
-    )
+    return finish(problem, problem.take(rows), chained.member, light, rng, rest)
 
 
 def labelled_gate(problem: Problem, log_prob: Tensor) -> Gate:
@@ -91,7 +78,7 @@ def labelled_gate(problem: Problem, log_prob: Tensor) -> Gate:
 
 def given_regions(job: Job, labels: Tensor, count: int) -> Solution:
     """Experts for the user's own regions."""
-    problem, rng, member = job.problem, search_rng(12), one_hot(labels, count)
+    problem, rng, member = job.problem, search_rng("given regions"), one_hot(labels, count)
     rows = problem.draw(SHAPING_ROWS, rng)
     fit = shaped_experts(problem.take(rows), member[:, rows], None, rng)
     design, estimate = on_all_rows(problem, *with_dense_units(*fit, member[:, rows], job.em, rng))

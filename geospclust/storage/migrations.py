@@ -133,4 +133,11 @@ def _from_1(model: Any, archive: Archive) -> Any:
     return model
 
 
-STEPS: dict[int, Callable[[Any, Archive], Any]] = {1: _from_1}
+def _from_2(model: Any, archive: Archive) -> Any:
+    in_doubt = model.pop("further_region_in_doubt")
+    search = dict.fromkeys(("evidence", "least_step", "candidate"))
+    model["search"] = None if in_doubt is None else search | {"further_region_in_doubt": in_doubt}
+    return model
+
+
+STEPS: dict[int, Callable[[Any, Archive], Any]] = {1: _from_1, 2: _from_2}

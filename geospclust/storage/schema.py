@@ -27,6 +27,7 @@ from geospclust.model.network import Network
 from geospclust.model.posterior import Posterior
 from geospclust.model.votes import Votes
 from geospclust.pipeline.result import Predictor, Result, UnitTable
+from geospclust.solvers.borders.outcome import Outcome
 from geospclust.solvers.settings import EM, Annealed
 from geospclust.spatial.gaps import Gaps
 from geospclust.spatial.graphs import DistanceBand, SiteGraph
@@ -50,7 +51,7 @@ from geospclust.storage.kinds import (
     Value,
 )
 
-FORMAT, VERSION = "geospclust-model", 2
+FORMAT, VERSION = "geospclust-model", 3
 
 TEXT, FLAG, COUNT = Value(str), Value(bool), Value(int, lambda n: n >= 0)
 NUMBER = Value(float, math.isfinite)
@@ -246,6 +247,13 @@ MORAN_GRAPH = Record(
     edges=("weights", Graph("sites")),
     row_sites=("site", positions(("used rows",), below="sites")),
 )
+SEARCH = Record(
+    Outcome,
+    further_region_in_doubt=("in_doubt", FLAG),
+    evidence=("evidence", Nullable(NUMBER)),
+    least_step=("least_step", Nullable(POSITIVE_OR_INFINITE)),
+    candidate=("candidate", Nullable(Array(np.int64, ("rows",), least=-1, below="rows"))),
+)
 # These three classes are public, and so are the names of their arguments.
 SETTING = OneOf(
     Plain(),
@@ -266,7 +274,7 @@ MODEL = Record(
     moran_graph=("moran_graph", MORAN_GRAPH),
     graph_was_given=("graph_given", Nullable(FLAG)),
     selection=("selection", Table(("n_regions", "score", "chosen"))),
-    further_region_in_doubt=("in_doubt", Nullable(FLAG)),
+    search=("outcome", Nullable(SEARCH)),
     region_sizes=("region_sizes", Nullable(numbers(("regions",), least=0))),
     settings=("settings", Mapping(SETTING)),
     seed=("seed", COUNT),

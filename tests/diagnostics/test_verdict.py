@@ -9,7 +9,7 @@ import shapely
 import geospclust as gsc
 from benchmarks.worlds import draw, family_of
 from geospclust.diagnostics.next_steps import next_steps
-from geospclust.solvers.em import climb
+from geospclust.solvers.borders import codes
 from tests.helpers import fit, fit_world, halves, wrong
 
 
@@ -92,12 +92,20 @@ def test_a_uniform_world(rows):
     assert (verdict.kind, verdict.varying) == ("uniform", [])
 
 
-def test_marginal_evidence_is_unclear_and_gets_the_fewer_regions(rows, monkeypatch):
-    gain = fit(rows, [1, 2, 3]).selection_["log_likelihood"].diff()[1]
-    monkeypatch.setattr(climb, "price", lambda sizes: 1.1 * gain * (len(sizes) - 1))
-    monkeypatch.setattr(climb, "grown", lambda _, found, *__: (found, 0, 0))
-    model = fit(rows, "auto")
+def test_a_border_that_falls_just_short_is_unclear_and_is_shown(rows, monkeypatch, tmp_path):
+    evidence = fit(rows, "auto").verdict_.evidence
+    monkeypatch.setattr(codes, "PRIOR_ODDS", codes.PRIOR_ODDS + evidence + 2.5)
+    fit(rows, "auto").save(tmp_path / "m.gsc")
+    model = gsc.load(tmp_path / "m.gsc")
     assert (model.n_regions_, model.verdict_.kind) == (1, "unclear")
+    assert -5 < model.verdict_.evidence < 0 and model.borders_.empty
+    line = model._findings.candidate.union_all()
+    assert np.abs(shapely.get_coordinates(line)[:, 0] - 504_000).max() < 800 and line.length > 9000
+    model.report(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "gsc-candidate" in page and "The dotted line is the possible border" in page
+    assert "Possible border" in model.explore().get_root().render()
+    assert "Possible border" in [text.get_text() for text in model.plot().get_legend().texts]
 
 
 def test_a_border_is_a_line_with_its_jump(model, rows):

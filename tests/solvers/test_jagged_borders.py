@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import geospclust as gsc
-from benchmarks.borders import airport
 from benchmarks.shapes import World, wave
 from benchmarks.worlds import draw
-from geospclust.solvers.em import climb, search
-from geospclust.solvers.em.scan import cell_orders, hot_cells
+from geospclust.solvers import solve
+from geospclust.solvers.borders import finding
+from geospclust.solvers.borders.scan import cell_orders, hot_cells
 from tests.helpers import (
     assert_partition,
     assert_polygons_follow_predictions,
@@ -85,15 +85,16 @@ def test_a_region_that_the_search_cannot_see_is_grown(monkeypatch, n_regions):
     def with_enclave(s, rng):
         return np.where(np.hypot(*(s - 0.2).T) < 0.05, 2, wave(s, rng))
 
-    monkeypatch.setattr(search, "SEARCH_ROWS", 600)
+    monkeypatch.setattr(finding, "SEARCH_ROWS", 600)
+    monkeypatch.setattr(solve, "CHAIN_ROWS", 600)
     world = World(with_enclave).draw(200, 6000)
     model, inside = fit_world(world, n_regions=n_regions), world.train["true_region"] == 2
     assert model.n_regions_ == 3
     assert np.mean(model.labels_[inside] == 2) > 0.85 > 0.002 > np.mean(model.labels_[~inside] == 2)
 
 
-def test_more_regions_than_the_search_offers(monkeypatch):
-    monkeypatch.setattr(climb, "SEARCH_LIMIT", 4)
+def test_more_regions_than_the_chains_offer(monkeypatch):
+    monkeypatch.setattr(finding, "CHAIN_REGIONS", 3)
     model = fit_world(draw("five regions", 200, 1200), n_regions="auto")
     assert model.n_regions_ == 5
     assert model.selection_.loc[model.selection_["chosen"], "n_regions"].tolist() == [5]
@@ -121,13 +122,7 @@ def test_the_scan_finds_the_same_cells_in_any_size_of_batch(monkeypatch):
     s, x = rng.uniform(size=(5001, 2)), rng.normal(size=(5001, 2))
     residual = rng.normal(size=5001) + 3 * np.sin(12 * s).prod(axis=1)
     whole = hot_cells(cell_orders(s), x, residual, 50)
-    monkeypatch.setattr("geospclust.solvers.em.scan._BATCH", 7)
+    monkeypatch.setattr("geospclust.solvers.borders.scan._BATCH", 7)
     batched = hot_cells(cell_orders(s), x, residual, 50)
     assert len(whole) > 5
     assert [rows.tolist() for rows in batched] == [rows.tolist() for rows in whole]
-
-
-def test_jfk_airport_is_a_region_of_its_own():
-    real_file("nyc_taxi.parquet")
-    with pytest.warns(gsc.GeospclustWarning, match="Far from all"):
-        assert airport(200)["overlap"] > 0.85

@@ -4,7 +4,6 @@ import pytest
 import geospclust as gsc
 from benchmarks.shapes import World, wave
 from benchmarks.worlds import draw
-from geospclust.solvers.em import climb
 from geospclust.solvers.selection import one_standard_error
 from tests.helpers import fit, fit_world, slow
 
@@ -31,7 +30,8 @@ def test_auto_finds_the_true_number(name):
 
 def test_no_regions_is_said_plainly():
     model = fit_world(draw("one function", 200), n_regions="auto")
-    assert "The data shows no regions" in str(model.summary())
+    assert "No border and no drift were found" in str(model.summary())
+    assert model.verdict_.evidence < -10
 
 
 @pytest.mark.slow
@@ -43,14 +43,6 @@ def test_an_intricate_function_of_covariates_that_follow_the_map_is_no_border():
 
 def test_a_difference_in_noise_alone_is_no_region():
     world = World(wave, lambda x, *_: x[:, 0], noise=(0.3, 1.2)).draw(200, 800)
-    assert fit_world(world, n_regions="auto").n_regions_ == 1
-
-
-@pytest.mark.slow
-def test_a_faint_region_is_found_by_looking_at_more_rows(monkeypatch):
-    world = World(wave, lambda x, region, _: x[:, 0] * (1 + 0.3 * region)).draw(200, 14_000)
-    assert fit_world(world, n_regions="auto").n_regions_ == 2
-    monkeypatch.setattr(climb, "_HINT", np.inf)
     assert fit_world(world, n_regions="auto").n_regions_ == 1
 
 

@@ -7,8 +7,7 @@ import torch
 import geospclust as gsc
 from benchmarks.shapes import SHAPES, World, cells, whole
 from benchmarks.worlds import draw
-from geospclust.solvers import hard_labels
-from geospclust.solvers.em import full_fit
+from geospclust.solvers import full_fit, hard_labels
 from geospclust.solvers.steps import solution
 from tests.helpers import fit, fit_world, halves, real_file, slow, wrong
 
@@ -87,7 +86,9 @@ def test_an_empty_region_is_removed_with_a_warning(rows, monkeypatch):
 
     monkeypatch.setattr(full_fit, "new_gate", with_a_dead_region)
     monkeypatch.setattr(solution, "fit_gate", lambda gate, *_: gate)
-    monkeypatch.setattr(full_fit, "Surroundings", lambda _: None)  # or votes would revive it
+    monkeypatch.setattr(  # votes would revive it
+        solution, "with_votes", lambda gate, problem, *_: (gate, gate.log_prob(problem.s))
+    )
     with pytest.warns(gsc.GeospclustWarning, match="Removed 1 region"):
         model = fit(rows, 3)
     assert model.n_regions_ == len(model.regions_) == model.predict_region_proba(rows).shape[1] == 2

@@ -40,7 +40,8 @@ def test_a_released_model_keeps_its_findings(path):
     if expected["relativity"]:
         assert found["relativity"] == pytest.approx(expected["relativity"], rel=1e-7)
     if path.stem == "gaussian_auto_borders":  # other fits save no verdict, but work one out
-        assert found["verdict"] == expected["verdict"]
+        assert found["verdict"] == expected["verdict"] == "borders"
+        assert model.verdict_.evidence > 0 and 0 < model.verdict_.least_step < 5
 
 
 def test_a_version_1_file_with_every_kind_of_record_opens(tmp_path):

@@ -24,6 +24,8 @@ class Atlas:
     ----------
     borders, real : ndarray
         The lines of ``Findings.borders``, and which are real.
+    candidate : ndarray
+        The line of a border that came close, if the verdict is unclear.
     bands : ndarray
         Where a border could lie. There are none unless one is real.
     """
@@ -31,6 +33,7 @@ class Atlas:
     view: View
     borders: np.ndarray
     real: np.ndarray
+    candidate: np.ndarray
     bands: np.ndarray
     numbers: list[context.Label]
     surfaces: list[Surface]
@@ -48,6 +51,7 @@ def atlas_of(findings: Findings) -> Atlas:
             view,
             view.drawn(borders.geometry),
             real,
+            view.drawn(findings.candidate),
             bands,
             context.region_numbers(view, findings.result.labels[view.rows])
             if len(view.regions) > 1

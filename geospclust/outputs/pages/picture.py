@@ -128,6 +128,7 @@ def picture(findings: Findings, atlas: Atlas, shading: Shading | None = None) ->
         bands=not shading and sheet.areas(atlas.bands),
         real=sheet.lines(atlas.borders[atlas.real]),
         drawn=sheet.lines(atlas.borders[~atlas.real]),
+        candidate=sheet.lines(atlas.candidate),
         numbers=[sheet.percent(number) for number in numbers],
         towns=_towns(sheet, numbers),
         bar=round(100 * share * (view.bounds[2] - view.bounds[0]) * sheet.scale[0] / width, 2),

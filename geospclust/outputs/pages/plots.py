@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import shapely
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
 from matplotlib.colors import Normalize
@@ -81,7 +82,12 @@ def _regions(findings: Findings, ax: Axes) -> None:
             linewidths=0,
             rasterized=True,
         )
-    key = [Patch(facecolor=fill, alpha=0.75, label=f"Region {k}") for k, fill in enumerate(fills)]
+    key: list[Any] = [
+        Patch(facecolor=fill, alpha=0.75, label=f"Region {k}") for k, fill in enumerate(fills)
+    ]
+    if findings.result.outcome is not None and len(findings.candidate):
+        lines = map(shapely.get_coordinates, shapely.get_parts(view.drawn(findings.candidate)))
+        key += [ax.plot(*xy.T, ":k", label="Possible border")[0] for xy in lines][:1]
     beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
     ax.legend(handles=key, frameon=False, ncols=1 + len(key) // 17, **beside)
     _map_axes(ax, view, f"Regions for {_literal(name)}")

@@ -68,7 +68,7 @@ def _opens_shaded(atlas: Atlas) -> bool:
 
 def _region_key(findings: Findings, view: View) -> list[tuple[str, str]]:
     if len(view.regions) == 1:
-        return [(view.colours[0], "One region: no borders")]
+        return [(view.colours[0], "One region: no border found")]
     return [
         (colour, f"{story.region_name(findings, k)}: {story.short_level(findings, k)}")
         for k, colour in enumerate(view.colours)
@@ -170,6 +170,9 @@ def _data(findings: Findings, atlas: Atlas, title: str) -> dict[str, Any]:
                 strict=True,
             )
         ],
+        "candidate": [
+            placed(shapely.get_coordinates(v)) for v in shapely.get_parts(atlas.candidate)
+        ],
         "bands": [[placed(ring) for ring in rings(band)] for band in atlas.bands],
         "unit": None
         if view.geographic
@@ -201,7 +204,8 @@ def _add_layers(m: folium.Map, findings: Findings, atlas: Atlas, title: str, bas
     script.add_to(m)
     style = TEMPLATES.get_template("map.css").render()
     page_of(m).header.add_child(Verbatim(f"<style>{style}</style>"), name="gsc_style")
-    plain = {"Borders": len(atlas.borders), "Border bands": len(atlas.bands), "Observations": True}
+    plain = {"Borders": len(atlas.borders), "Possible border": len(atlas.candidate)}
+    plain |= {"Border bands": len(atlas.bands), "Observations": True}
     for name, wanted in plain.items():
         if wanted:
             ScriptLayer(name, script, name, True).add_to(m)

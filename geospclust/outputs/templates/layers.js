@@ -77,6 +77,12 @@ function borders() {
   return keyed("borders", data.borders.map(line));
 }
 
+function candidate() {
+  const renderer = L.svg({ pane: pane("gscCandidate", 465) });
+  const line = (style) => L.polyline(data.candidate, { renderer, interactive: false, ...style });
+  return keyed("candidate", [line({ color: "#fff", weight: 6 }), line({ color: "#000", weight: 3, dashArray: "1 6", className: "gsc-candidate" })]);
+}
+
 function bands() {
   const renderer = L.svg({ pane: pane("gscBands", 430) });
   const style = { renderer, interactive: false, stroke: false, fillColor: "#fff", fillOpacity: 0.65, className: "gsc-band" };
@@ -86,5 +92,5 @@ function bands() {
 const numbers = L.layerGroup(data.numbers.map((number) => label(number, "gsc-number"))).addTo(map);
 regions.on("add", () => numbers.addTo(map)).on("remove", () => numbers.remove());
 regions.on("click", (event) => describe(+event.layer.feature.id, event));
-const makers = { Borders: borders, "Border bands": bands, Observations: dots, Towns: towns, "Basemap (online)": basemap };
+const makers = { Borders: borders, "Possible border": candidate, "Border bands": bands, Observations: dots, Towns: towns, "Basemap (online)": basemap };
 return { layer: (key) => (key in makers ? makers[key]() : shaded(data.shadings[key])) };

@@ -17,7 +17,7 @@ from geospclust.solvers.steps.design import Design
 from geospclust.solvers.steps.experts import Estimate
 from geospclust.solvers.steps.lbfgs import Misfit, Objective, minimise
 
-_FEWEST_ROWS, _MOST_ROWS = 100, 2500
+DENSE_ROWS, _MOST_ROWS = 100, 2500  # the fewest and the most that a region's network is trained on
 _HELD_OUT = 4  # one row in this many
 _CONVINCING = 2.5  # standard errors
 _LASSO = 2.0
@@ -109,7 +109,7 @@ def dense_units(
     # A dense unit reads every covariate, so unless all may vary one network serves all regions.
     parts = labels if problem.varying is None else 0 * labels
     groups = [(parts == k).nonzero()[:, 0] for k in range(len(member))]
-    groups = [g[rng.permutation(len(g))[:_MOST_ROWS]] for g in groups if len(g) >= _FEWEST_ROWS]
+    groups = [g[rng.permutation(len(g))[:_MOST_ROWS]] for g in groups if len(g) >= DENSE_ROWS]
     if not groups or p < 2 or not width:
         return design.hidden.dense[:0]
 

@@ -188,7 +188,6 @@ def fit_experts(
     start: Estimate | None = None,
     rounds: int = 1,
     tuning: int = 3,
-    local_noise: Tensor | None = None,
 ) -> Estimate:
     """Fit every region's expert by reweighted least squares.
 
@@ -198,8 +197,6 @@ def fit_experts(
         How far each row belongs to each region.
     rounds, tuning : int
         Reweighting steps, and evidence updates of the prior within each.
-    local_noise : Tensor, (n,), optional
-        The noise by which rows are weighted, in place of their region's.
     """
     problem, family = design.problem, design.problem.family
     if ((faint := member <= _LEAST_MEMBERSHIP) & (member != 0)).any():
@@ -213,8 +210,7 @@ def fit_experts(
         prior, noise = start.prior, start.noise
         eta, held_out, eta_var = start.eta, start.held_out, start.eta_var
     for left in reversed(range(rounds * family.passes)):
-        assumed = noise if local_noise is None else local_noise
-        weight, pull = _working_terms(problem, member, eta, held_out, eta_var, assumed)
+        weight, pull = _working_terms(problem, member, eta, held_out, eta_var, noise)
         design = design.suited(weight)
         normal = design.normal(weight, pull)
         for _ in range(tuning):

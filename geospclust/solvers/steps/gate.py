@@ -28,30 +28,26 @@ _INTERIOR_SHARE = 0.15  # what a row far from any border adds to its chance of b
 _LEAST_LIKELIHOOD = 1e-4  # relative to the best expert's, so that no single row can move a border
 
 
-def _decay(gate: Gate) -> Tensor:
+def weight_decay(gate: Gate) -> Tensor:
     """The weight decay of each of a member's parameters."""
     inner = torch.full_like(gate.inner[0], _INNER)
     inner[:, 0] = _BIAS
     return torch.cat([inner.flatten(), torch.full_like(gate.outer[0], _OUTER).flatten()])
 
 
-def complexity(gate: Gate) -> float:
-    """Minus the log prior of the gate's weights, averaged over its members."""
-    return float((gate.flatten().square() @ _decay(gate)).mean() / 2)
-
-
-def _array(values: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(values.cpu().numpy(), np.float32)
+def _array(values: Tensor, gate: Gate) -> np.ndarray:
+    """In the precision of the gate's weights."""
+    return values.to(gate.inner.dtype).contiguous().cpu().numpy()
 
 
 def objective(gate: Gate, s: Tensor, misfit: ArrayObjective) -> ArrayObjective:
     """Each member's loss and gradient, for a ``misfit`` of its probabilities, with decay."""
-    inputs, decay = _array(gate_inputs(s)), _array(_decay(gate))
+    inputs, decay = _array(gate_inputs(s), gate), _array(weight_decay(gate), gate)
     members, width, size = gate.inner.shape
     across = np.ascontiguousarray(inputs.T)
     # The last row of each member's units is a constant, for the output's bias.
-    hidden = np.ones((members, width + 1, len(s)), np.float32)
-    units, work = hidden[:, :-1], np.empty((2, members, width, len(s)), np.float32)
+    hidden = np.ones((members, width + 1, len(s)), inputs.dtype)
+    units, work = hidden[:, :-1], np.empty((2, members, width, len(s)), inputs.dtype)
 
     def loss(flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         inner = flat[:, : width * size].reshape(members, width, size)
@@ -84,7 +80,7 @@ def _fitted(gate: Gate, s: Tensor, misfit: ArrayObjective, steps: int, tolerance
 
     def fit(team: Tensor) -> np.ndarray:
         some = replace(gate, inner=gate.inner[team], outer=gate.outer[team])
-        return descend(objective(some, s, misfit), _array(some.flatten()), steps, tolerance)
+        return descend(objective(some, s, misfit), _array(some.flatten(), gate), steps, tolerance)
 
     return gate.unflatten(gate.inner.new_tensor(np.vstack(in_parallel(fit, teams))))
 
@@ -94,7 +90,7 @@ def _cross_entropy(target: np.ndarray) -> ArrayObjective:
 
 
 def _with_empty_places(
-    s: Tensor, misfit: ArrayObjective, known: Tensor, member: Tensor
+    gate: Gate, s: Tensor, misfit: ArrayObjective, known: Tensor, member: Tensor
 ) -> tuple[Tensor, ArrayObjective]:
     """Add a faint pull, in places with no rows, towards the region of the nearest rows.
 
@@ -110,7 +106,7 @@ def _with_empty_places(
     if not empty.any():
         return s, misfit
     pull = _cross_entropy(
-        _array(_EMPTY_WEIGHT * member[:, :: len(known) // 20_000 + 1][:, near[empty]].mean(2))
+        _array(_EMPTY_WEIGHT * member[:, :: len(known) // 20_000 + 1][:, near[empty]].mean(2), gate)
     )
 
     def both(prob: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -126,7 +122,7 @@ def fit_to_memberships(gate: Gate, s: Tensor, member: Tensor, steps: int) -> Gat
     The marginal likelihood has no gradient where the gate is confidently wrong, so a new
     gate learns the rough shapes this way first.
     """
-    loss = _with_empty_places(s, _cross_entropy(_array(member)), s, member)
+    loss = _with_empty_places(gate, s, _cross_entropy(_array(member, gate)), s, member)
     return _fitted(gate, *loss, steps, 10 * _TOLERANCE)
 
 
@@ -166,7 +162,7 @@ def fit_gate(
     if n > most:
         rows, stands_for = _informative_rows(log_prob, likelihood, most, rng)
         s, likelihood, penalties = s[rows], likelihood[:, rows], penalties.take(rows, stands_for)
-    fits, counts = _array(likelihood), _array(stands_for)
+    fits, counts = _array(likelihood, gate), _array(stands_for, gate)
     share, weighted = counts / counts.sum(), fits * counts
 
     def misfit(prob: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -176,5 +172,5 @@ def fit_gate(
         slope -= weighted / mixture[:, None]
         return n * penalty - np.log(mixture) @ counts, slope
 
-    loss = _with_empty_places(s, misfit, problem.s, log_prob.exp())
+    loss = _with_empty_places(gate, s, misfit, problem.s, log_prob.exp())
     return _fitted(gate, *loss, steps, _TOLERANCE)

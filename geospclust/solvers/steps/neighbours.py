@@ -12,6 +12,8 @@ from geospclust.model.penalties import sparse_tensor
 from geospclust.parallel import cores
 from geospclust.spatial.nearest import nearest_others
 
+_LOCAL_RIDGE = 0.1
+
 
 class Averager:
     """Averages values over each row's nearest other rows."""
@@ -23,7 +25,7 @@ class Averager:
         starts = np.arange(0, index.size + 1, index.shape[1])
         values = np.full(index.size, 1 / index.shape[1])
         matrix = sparse.csr_array((values, index.ravel(), starts), shape=(len(s), len(s)))
-        self._matrix = sparse_tensor(matrix, s[:1].float())
+        self._matrix = sparse_tensor(matrix, s[:1])
 
     @classmethod
     def nested(cls, s: Tensor, *counts: int) -> list[Averager]:
@@ -33,8 +35,16 @@ class Averager:
 
     def __call__(self, values: Tensor) -> Tensor:
         """Average ``(..., n)`` along its last axis."""
-        flat = values.reshape(-1, values.shape[-1]).float().T.contiguous()
+        flat = values.reshape(-1, values.shape[-1]).to(self._matrix.dtype).T.contiguous()
         return (self._matrix @ flat).T.contiguous().reshape(values.shape).to(values.dtype)
+
+
+def local_slopes(s: Tensor, columns: Tensor, values: Tensor, count: int) -> Tensor:
+    """Ridge coefficients of ``values`` on ``columns`` around every row, ``(n, d)``."""
+    average, d = Averager(s, count), len(columns)
+    gram = average(columns[:, None] * columns).permute(2, 0, 1)
+    ridge = _LOCAL_RIDGE * torch.eye(d, device=gram.device).to(gram)
+    return torch.linalg.solve(gram + ridge, average(columns * values).T)
 
 
 def nearest(known: Tensor, wanted: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ _FEW_PAIRS, _MOST_PAIRS = 15, 60
 _MOST_CURVES = 20
 SIGNIFICANT = 4.0  # minus the log p-value at which an effect is taken to vary
 ROWS_PER_PATCH = 30
-_PATCHES = (5, 12, 30)  # the scales at which an effect is tested for varying
+PATCHES = (5, 12, 30)  # the scales at which an effect is tested for varying
 
 
 def row_scores(problem: Problem, estimate: Estimate, member: Tensor) -> Tensor:
@@ -61,7 +61,7 @@ def varying_over_map(
     columns: Tensor, scores: Tensor, s: Tensor, rng: np.random.Generator
 ) -> Tensor:
     """The same for patches of the map, at whichever of several sizes shows it best."""
-    counts = {min(count, max(len(s) // ROWS_PER_PATCH, 2)) for count in _PATCHES}
+    counts = {min(count, max(len(s) // ROWS_PER_PATCH, 2)) for count in PATCHES}
     patches = [clusters(s, count, rng) for count in sorted(counts)]
     return torch.stack(in_parallel(lambda parts: varying(columns, scores, parts), patches)).amax(0)
 

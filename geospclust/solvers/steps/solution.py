@@ -17,7 +17,6 @@ from geospclust.solvers.settings import EM
 from geospclust.solvers.steps.design import Design, repeats_places
 from geospclust.solvers.steps.experts import Estimate, fit_experts
 from geospclust.solvers.steps.gate import fit_gate, fit_to_memberships
-from geospclust.solvers.steps.scoring import Surroundings, has_core
 from geospclust.solvers.steps.screening import choose_curves, choose_pairs, row_scores
 from geospclust.solvers.steps.thresholds import choose_steps
 from geospclust.solvers.steps.voting import bounded, unit_log_prob, with_votes
@@ -70,21 +69,23 @@ class Solution:
         return self.log_prob + self.estimate.log_density(self.design.problem)
 
 
-def grow_experts(problem: Problem, member: Tensor, parts: Tensor) -> tuple[Design, Estimate]:
+def grow_experts(
+    problem: Problem, member: Tensor, parts: Tensor, exact: bool = False
+) -> tuple[Design, Estimate]:
     """Fit linear experts, and add curves, then steps and products, as the residuals ask."""
-    design = Design(problem, Hidden.linear(problem.x), None)
+    design = Design(problem, Hidden.linear(problem.x), None, exact)
     estimate = fit_experts(design, member, rounds=2, tuning=1)
     hidden = choose_curves(design.hidden, problem.x, row_scores(problem, estimate, member), parts)
-    design = Design(problem, hidden, None)
+    design = Design(problem, hidden, None, exact)
     estimate = fit_experts(design, member, estimate.restarted(design, len(member)), tuning=2)
     hidden = choose_pairs(hidden, problem.x, row_scores(problem, estimate, member), parts)
     score = problem.likelihood.slope(estimate.held_out, estimate.noise)[0]  # outliers and all
     hidden = choose_steps(hidden, problem, (member * score).sum(0))
-    design = Design(problem, hidden, None)
+    design = Design(problem, hidden, None, exact)
     return design, fit_experts(design, member, estimate.restarted(design, len(member)), rounds=2)
 
 
-def _by_unit(problem: Problem) -> Problem:
+def by_unit(problem: Problem) -> Problem:
     """The problem as the gate sees it: one row for each unit, at the unit's centre."""
     units, rows = problem.parts, torch.arange(len(problem), device=problem.y.device)
     first = rows.new_zeros(len(units)).scatter_reduce_(
@@ -104,31 +105,18 @@ def gate_log_prob(gate: Gate, problem: Problem, estimate: Estimate) -> Tensor:
 def _refitted_networks(solution: Solution, density: Tensor, rng: np.random.Generator) -> Gate:
     gate, problem, known = solution.gate, solution.design.problem, None
     if problem.unit is not None:
-        problem, density = _by_unit(problem), problem.parts.total(bounded(density))
+        problem, density = by_unit(problem), problem.parts.total(bounded(density))
     elif solution.history and gate.votes is None:  # before a first round, it has a start's
         known = solution.log_prob
     return fit_gate(replace(gate, votes=None), problem, density, _GATE_STEPS, rng, known)
 
 
-def _voted(
-    gate: Gate, estimate: Estimate, member: Tensor, around: Surroundings, rng: np.random.Generator
-) -> tuple[Gate, Tensor]:
-    own = [(member * v).sum(0) for v in (estimate.held_out, estimate.eta_var, estimate.noise)]
-    return with_votes(gate, around.problem, estimate, around.correction(*own), rng)
-
-
 def alternate(
-    solution: Solution,
-    rounds: int,
-    rng: np.random.Generator,
-    around: Surroundings | None = None,
-    keep_cores: bool = False,
+    solution: Solution, rounds: int, rng: np.random.Generator, votes: bool = False
 ) -> Solution:
     """Refit the gate and then the experts, until hardly a row changes region.
 
-    Given the rows' surroundings, the gate also gets votes for as long as they help.
-    With ``keep_cores`` it stops before a region loses its core. That happens when the region's rows
-    are of two kinds: its expert comes to serve one kind, and the gate gives the others away.
+    With ``votes``, the gate also gets those for as long as they help.
     """
     design, problem = solution.design, solution.design.problem
     member = solution.joint().softmax(0)
@@ -136,20 +124,11 @@ def alternate(
         density = solution.estimate.log_density(problem)
         if solution.gate.n_regions > 1:
             gate = _refitted_networks(solution, density, rng)
-            if around is None or problem.unit is not None:
-                log_prob = gate_log_prob(gate, problem, solution.estimate)
+            if votes and problem.unit is None:
+                gate, log_prob = with_votes(gate, problem, density, rng)
             else:
-                gate, log_prob = _voted(gate, solution.estimate, member, around, rng)
-            if (
-                keep_cores
-                and solution.history
-                and (has_core(solution.log_prob) & ~has_core(log_prob)).any()
-            ):
-                break
-            solution, around = (
-                replace(solution, gate=gate, log_prob=log_prob),
-                around if gate.votes else None,
-            )
+                log_prob = gate_log_prob(gate, problem, solution.estimate)
+            solution, votes = replace(solution, gate=gate, log_prob=log_prob), bool(gate.votes)
         joint = solution.log_prob + density
         previous, member = member, joint.softmax(0)
         solution = replace(
@@ -163,15 +142,22 @@ def alternate(
 
 
 def new_gate(
-    problem: Problem, member: Tensor, members: int, settings: EM, rng: np.random.Generator
+    problem: Problem,
+    member: Tensor,
+    members: int,
+    settings: EM,
+    rng: np.random.Generator,
+    exact: bool = False,
 ) -> Gate:
     """A gate that roughly draws these memberships."""
     width = settings.gate_width or 6 + 4 * len(member)
     gate = Gate.random(problem.s, len(member), members, width, rng)
+    if exact:
+        gate = replace(gate, inner=gate.inner.double(), outer=gate.outer.double())
     if len(member) == 1:
         return gate
     if problem.unit is not None:
-        problem, member = _by_unit(problem), problem.parts.mean(member)
+        problem, member = by_unit(problem), problem.parts.mean(member)
     step = -(-len(problem) // _MEMBERSHIP_ROWS)
     return fit_to_memberships(gate, problem.s[::step], member[:, ::step], _MEMBERSHIP_STEPS)
 

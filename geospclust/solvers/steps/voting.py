@@ -14,12 +14,11 @@ from torch import Tensor
 
 from geospclust.model.gate import Gate
 from geospclust.model.penalties import sparse_tensor
-from geospclust.model.problem import Problem, Sites
+from geospclust.model.problem import Problem, Sites, one_hot
 from geospclust.model.votes import VOTERS, Votes, floored, vote_weights
-from geospclust.solvers.steps.experts import Estimate
-from geospclust.solvers.steps.scoring import Surroundings
 from geospclust.spatial.nearest import nearest_others
 
+TRACED = 0.47  # about what it costs, in log units, to describe one link of a real border
 VOTE_LOG_ODDS = 6.0  # that a unanimous vote lends a region, until the data says otherwise
 _SOFTNESS = 0.2  # a place then has over half of the say in its own region
 # Enough to smooth a border, too little to hold a wrong one. It is not chosen from the data, since
@@ -30,6 +29,7 @@ _FOLDS = 6
 _SHARPNESS = (0.4, 0.55, 0.7, 0.85, 1.0, 1.25, 1.5)  # factors tried on all the log-odds
 _LIGHT_VOTE = 2.0  # votes are also kept if this much of them improves on the networks
 _STRONGEST = 7.0  # log-odds that one row can lend a region, so that an outlier makes no speck
+_LINKS_PER_PLACE = 3  # in a triangulation
 _CLEAR_GAIN = 10.0  # held-out log-likelihood that the votes must add
 
 
@@ -42,14 +42,6 @@ def unit_log_prob(units: Sites, prior: Tensor, log_density: Tensor) -> Tensor:
     """Each row's log probabilities, from its unit's ``prior`` and its unit's other rows."""
     evidence = bounded(log_density)
     return ((prior + units.total(evidence))[..., units.index] - evidence).log_softmax(-2)
-
-
-def neighbour_log_prob(around: Surroundings, member: Tensor, log_density: Tensor) -> Tensor:
-    """Each row's log probabilities by a plain vote of its neighbours, in place of a gate."""
-    problem, prior = around.problem, VOTE_LOG_ODDS * around.near(member)
-    if problem.unit is None:
-        return prior.log_softmax(0)
-    return unit_log_prob(problem.parts, problem.parts.mean(prior), log_density)
 
 
 class Ballot:
@@ -85,28 +77,25 @@ def _penalty(problem: Problem, prob: Tensor) -> float:
 
 
 def with_votes(
-    gate: Gate, problem: Problem, estimate: Estimate, shift: Tensor, rng: np.random.Generator
+    gate: Gate, problem: Problem, log_density: Tensor, rng: np.random.Generator
 ) -> tuple[Gate, Tensor]:
     """The gate, with votes if they help, and its log probabilities for the problem's rows.
 
     A row has no part in the vote on itself there. The votes' strength is chosen on places whose
-    rows were hidden. Those are judged with ``shift`` added to every expert, so that votes earn
-    nothing by following correlated noise.
+    rows were hidden.
     """
     gate, sites = replace(gate, votes=None), problem.sites
     smooth = gate.log_prob(sites.places)
     if len(sites) <= 2 * VOTERS:
         return gate, smooth[:, sites.index]
     ballot, network = Ballot(sites), floored(smooth).T.float()
-    evidence = sites.total(bounded(estimate.log_density(problem))).T.float()
+    evidence = sites.total(bounded(log_density)).T.float()
     fold = torch.as_tensor(rng.permutation(len(sites)) % _FOLDS, device=smooth.device)
     seen = fold[:, None, None] != torch.arange(_FOLDS, device=smooth.device)
     blind = ballot(ballot.relax(evidence[..., None] * seen + _NETWORK_WEIGHT * network[..., None]))
     blind = blind.gather(2, fold[:, None, None].expand(-1, gate.n_regions, 1))[..., 0]
 
-    shifted = replace(estimate, held_out=estimate.held_out + shift)
-    judged = sites.total(bounded(shifted.log_density(problem))).float()
-    network, blind = network.T.contiguous(), blind.T.contiguous()
+    network, blind, judged = (v.T.contiguous() for v in (network, blind, evidence))
 
     def fit(log_odds: Tensor) -> float:
         return float((log_odds.log_softmax(0) + judged).logsumexp(0).sum())
@@ -116,9 +105,14 @@ def with_votes(
     best = max(best, fit(network + _LIGHT_VOTE * blind))
     weight, log_odds = sharpness * _NETWORK_WEIGHT, sharpness * VOTE_LOG_ODDS
     cost = _penalty(problem, (sharpness * mixed).softmax(0)) - _penalty(problem, smooth.exp())
-    if best - cost < fit(smooth.float()) + _CLEAR_GAIN:
-        return gate, smooth[:, sites.index]
     belief = ballot.relax(evidence + _NETWORK_WEIGHT * network.T)
+    # A border may be too jagged for neighbours to foresee, and yet pay for being traced.
+    voted = belief.argmax(1)
+    righted = (judged.gather(0, voted[None]) - judged.gather(0, smooth.argmax(0)[None])).sum()
+    own = one_hot(voted, gate.n_regions).T.float().contiguous()
+    links = _LINKS_PER_PLACE * (1 - (own * ballot(own)).sum(1)).sum()
+    if best - cost < fit(smooth.float()) + _CLEAR_GAIN and righted <= TRACED * links:
+        return gate, smooth[:, sites.index]
     votes = Votes(sites.places, log_odds * belief.T.contiguous(), weight, _SOFTNESS)
     log_prob = (weight * network + log_odds * ballot(belief).T).double().log_softmax(0)
     return replace(gate, votes=votes), log_prob[:, sites.index]

@@ -12,8 +12,7 @@ from torch import Tensor
 from geospclust.errors import InputError, counted
 from geospclust.model.gate import Gate
 from geospclust.model.problem import Problem
-from geospclust.runtime import Progress, portion
-from geospclust.solvers.em.search import search_rng
+from geospclust.runtime import Progress, portion, search_rng
 from geospclust.solvers.job import Job
 from geospclust.solvers.zoning.zones import Zoner, Zones
 
@@ -81,7 +80,8 @@ def captured(
     """
     job = replace(job, problem=replace(job.problem, spatial_effect=False, spatial_slopes=False))
     fold = torch.as_tensor(
-        search_rng(11).permutation(len(job.problem)) % _FOLDS, device=job.problem.y.device
+        search_rng("folds of zones").permutation(len(job.problem)) % _FOLDS,
+        device=job.problem.y.device,
     )
     folds: list[pd.DataFrame] = []
     for k in range(_FOLDS):

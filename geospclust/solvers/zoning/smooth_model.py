@@ -14,8 +14,8 @@ from geospclust.model.kriging import Kriging
 from geospclust.model.posterior import Posterior
 from geospclust.model.problem import Problem
 from geospclust.parallel import together
-from geospclust.solvers.em.full_fit import with_dense_units
-from geospclust.solvers.em.search import search_rng
+from geospclust.runtime import search_rng
+from geospclust.solvers.full_fit import with_dense_units
 from geospclust.solvers.hard_labels import local_field
 from geospclust.solvers.settings import EM
 from geospclust.solvers.steps.design import Design, repeats_places
@@ -56,7 +56,7 @@ class SmoothModel:
 
     @classmethod
     def fit(cls, whole: Problem, zones: int, settings: EM) -> SmoothModel:
-        rng = search_rng(10)
+        rng = search_rng("smooth model")
         # Where many rows share each place, a level from all of them is worth more than slopes
         # from a sample.
         crowded = repeats_places(whole) and len(whole) > SHAPING_ROWS

@@ -1,4 +1,4 @@
-"""First partitions for the EM solver: cut the map too finely, then merge.
+"""Proposing regions that differ in their slopes: cut the map too finely, then merge.
 
 Several chains run as one batch. Each has many small linear experts and, in place of the
 gate, a vote among each row's neighbours, so a region can take any shape. Merging the most
@@ -7,6 +7,10 @@ alike pair again and again gives a partition for every number of regions in one 
 
 from __future__ import annotations
 
+from collections.abc import Collection
+from dataclasses import dataclass
+from itertools import cycle, islice
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -14,78 +18,53 @@ from torch import Tensor
 from geospclust.model.kmeans import clusters
 from geospclust.model.problem import Problem, one_hot
 from geospclust.parallel import in_parallel
-from geospclust.solvers.steps.design import Design
-from geospclust.solvers.steps.experts import Estimate, leave_one_out
-from geospclust.solvers.steps.neighbours import Averager
-from geospclust.solvers.steps.scoring import price
-from geospclust.solvers.steps.screening import (
-    ROWS_PER_PATCH,
-    SIGNIFICANT,
-    row_scores,
-    varying_over_map,
-)
+from geospclust.runtime import search_rng
+from geospclust.solvers.borders.sample import Sample
+from geospclust.solvers.steps.experts import leave_one_out
+from geospclust.solvers.steps.neighbours import Averager, local_slopes, nearest
+from geospclust.solvers.steps.screening import ROWS_PER_PATCH
 from geospclust.solvers.steps.voting import VOTE_LOG_ODDS, unit_log_prob
+from geospclust.spatial.links import renumbered
 
-_MOST_COLUMNS = 12
+CHAIN_ROWS, CHAIN_REGIONS = (
+    4000,
+    10,
+)  # the most that the chains see, and offer unless asked for more
+_PER_REGION = 10.0  # pseudo-likelihood that a further region must add to be proposed
 _PATCHES = 16
 # A narrow vote keeps thin regions; a wide one finds faint ones.
 _VOTERS = (10, 32)
-_SAME = 0.75  # Dice overlap at which two regions count as the same
 _SHARED_ROWS = 2500  # from here on, the chains of each vote can have a core
 _FIRST_STEPS = 10
-_FEW_COVARIATES = 6  # with no more than this, every linear term joins the search
-_LOCAL_RIDGE = 0.1
-
-
-def search_columns(design: Design, pooled: Estimate, rng: np.random.Generator) -> Tensor:
-    """The few columns along which the one-region fit fails differently from place to place.
-
-    They may be curves or products, so regions with equal slopes are still seen. The pooled
-    fit's nonlinear part is a column too, since much of it may be regions in disguise.
-    """
-    problem, p = design.problem, design.problem.x.shape[1]
-    columns = design.map(lambda own, *_: own)
-    scores = row_scores(problem, pooled, torch.ones_like(pooled.eta))
-    significance = varying_over_map(columns[1:], scores, problem.s, rng)
-    significance[:p] += SIGNIFICANT if p <= _FEW_COVARIATES else 1.0
-    free = pooled.prior.free[pooled.prior.group]
-    best = significance.argsort(descending=True)
-    best = best[(significance[best] > SIGNIFICANT) & free[1 + best]][:_MOST_COLUMNS]
-    weight = pooled.posterior.weight[0]
-    chosen = columns[1 + best]
-    rest = weight * free
-    rest[1 + best] = 0
-    chosen = torch.cat([chosen, (rest @ columns)[None]])
-    chosen = (chosen - chosen.mean(1, keepdim=True)) / chosen.std(1, keepdim=True).clamp_min(1e-3)
-    return torch.cat([columns[:1], chosen.clamp(-5, 5)])
-
-
-def local_slopes(s: Tensor, columns: Tensor, values: Tensor, count: int) -> Tensor:
-    """Ridge coefficients of ``values`` on ``columns`` around every row, ``(n, d)``."""
-    average, d = Averager(s, count), len(columns)
-    gram = average(columns[:, None] * columns).permute(2, 0, 1)
-    ridge = _LOCAL_RIDGE * torch.eye(d, device=gram.device).to(gram)
-    return torch.linalg.solve(gram + ridge, average(columns * values).T)
 
 
 class _Chains:
-    """Mixtures of linear experts with a neighbour vote: ``(chains, K, n)``, single precision."""
+    """Mixtures of linear experts with a neighbour vote: ``(chains, K, n)``."""
 
     def __init__(
         self,
         problem: Problem,
         columns: Tensor,
-        pooled: Estimate,
+        base: Tensor,
+        noise: float,
         member: Tensor,
         votes: list[Averager],
     ) -> None:
-        self.family, self.likelihood = problem.family, problem.likelihood.single()
-        self.columns, self.base = columns.float(), pooled.eta[0].float()
-        self.products = (self.columns[:, None] * self.columns).flatten(0, 1)
+        self.family, self.likelihood = problem.family, problem.likelihood
+        self.columns, self.base = columns, base
+        # The products of each pair of columns once, and where each stands in a square matrix.
+        self.upper = first, second = torch.triu_indices(*[len(columns)] * 2, device=columns.device)
+        self.products, self.square = (
+            columns[first] * columns[second],
+            first.new_empty([len(columns)] * 2),
+        )
+        self.square[first, second] = self.square[second, first] = torch.arange(
+            len(first), device=first.device
+        )
         self.votes = votes
         self.units = None if problem.unit is None else problem.parts
-        self.member = member.float()
-        self.noise = pooled.noise.float().expand(len(member), 1, 1)
+        self.member = member
+        self.noise = base.new_full((len(member), 1, 1), noise)
         self.variance = self.base.new_full((len(member), 1, len(columns)), 0.2)
         self.eta = self.base.expand_as(member)
         self.robust_weight = self.likelihood.robust_weight(
@@ -101,11 +80,11 @@ class _Chains:
         held = self.member * self.robust_weight
         weight = held * information
         pull = weight * (self.eta - self.base) + held * score
-        gram = (weight @ self.products.T).unflatten(-1, (len(self.columns), -1))
-        return weight, pull, gram.double(), (pull @ self.columns.T).double()
+        gram = (weight @ self.products.T)[..., self.square]
+        return weight, pull, gram, pull @ self.columns.T
 
     def _precision(self, gram: Tensor) -> Tensor:
-        rounding = 1e-5 * gram.diagonal(dim1=-2, dim2=-1)
+        rounding = 1e-9 * gram.diagonal(dim1=-2, dim2=-1)
         return gram + torch.diag_embed(1 / self.variance + rounding)
 
     def step(self) -> Tensor:
@@ -113,10 +92,11 @@ class _Chains:
         family = self.family
         weight, pull, gram, target = self._normal()
         covariance = torch.linalg.inv(self._precision(gram))
-        slopes = (covariance @ target[..., None])[..., 0].float()
-        covariance = covariance.float()
+        slopes = (covariance @ target[..., None])[..., 0]
         fitted = slopes @ self.columns
-        variance = (covariance.flatten(-2) @ self.products).clamp_min(1e-9)
+        first, second = self.upper
+        folded = covariance[..., first, second] * (2 - (first == second).double())
+        variance = (folded @ self.products).clamp_min(1e-9)
         held_out, eta_var = leave_one_out(fitted, variance, weight, pull)
         held_out += self.base
         self.eta = self.eta + (fitted + self.base - self.eta).clamp(
@@ -139,6 +119,7 @@ class _Chains:
         noise = (value * share).sum(-1, keepdim=True) / share.sum(-1, keepdim=True)
         self.noise = noise.clamp_min(max(family.least_noise, 1e-3))
         self.robust_weight = self.likelihood.robust_weight(own[0], own[1], self.noise)
+        self.residual = (self.robust_weight * self.likelihood.slope(own[0], self.noise)[0])[:, 0]
         return total.sum((1, 2))
 
     def merge(self) -> None:
@@ -168,8 +149,8 @@ class _Chains:
         self.member = self.member[kept].unflatten(0, (-1, size - 1))
         self.eta = self.eta[kept].unflatten(0, (-1, size - 1))
 
-    def sweep(self, wanted: list[int]) -> dict[int, tuple[Tensor, Tensor]]:
-        """Merge down through the wanted numbers of regions: each one's scores and memberships."""
+    def sweep(self, wanted: Collection[int]) -> dict[int, tuple[Tensor, Tensor, Tensor]]:
+        """Merge down through the wanted numbers of regions, giving scores, members, residuals."""
         size, found = self.member.shape[1], {}
         for count in range(size, min(wanted) - 1, -1):
             if count < size:
@@ -178,46 +159,71 @@ class _Chains:
             for _ in range(_FIRST_STEPS if count == size else steps):
                 score = self.step()
             if count in wanted:
-                found[count] = score, self.member.clone()
+                found[count] = score, self.member.clone(), self.residual
         return found
 
 
-def find_starts(
-    design: Design, pooled: Estimate, wanted: list[int], rng: np.random.Generator
-) -> tuple[dict[int, list[Tensor]], dict[int, float]]:
-    """For each wanted number of regions, every chain's partition, best first, and its worth.
+@dataclass(frozen=True)
+class Chained:
+    """The best chain's partition for one number of regions.
 
-    That is its pseudo-likelihood less the price of its regions.
+    Attributes
+    ----------
+    score : float
+        Its pseudo-likelihood.
+    member : Tensor, (K, n)
+        The memberships of the sample's rows, whose parts have the ``labels``.
+    left : float
+        The correlation between a row's residual and its neighbours', in level and slopes together.
+        It is near zero if the regions account for all that location does.
     """
-    problem = design.problem
-    columns = search_columns(design, pooled, rng)
+
+    score: float
+    member: Tensor
+    labels: np.ndarray
+    left: float
+
+    @staticmethod
+    def best(found: list[Chained]) -> Chained:
+        """It is better to err towards too many regions, since the search can join them."""
+        return max(found, key=lambda each: each.score - _PER_REGION * len(each.member))
+
+
+def run_chains(sample: Sample, wanted: Collection[int], starts: int) -> dict[int, Chained]:
+    """Run so many chains with each width of vote, down through the wanted numbers of regions."""
+    if not wanted:
+        return {}
+    whole, rng = sample.problem, search_rng("chains")
+    rows = whole.draw(CHAIN_ROWS, rng)
+    problem, columns = whole.take(rows), whole.y.new_tensor(sample.terms).T[:, rows]
+    base = whole.y.new_tensor(sample.pooled)[rows] + problem.offset
     patches = max(_PATCHES, 3 * max(wanted) // 2)
     size = max(min(patches, len(problem) // ROWS_PER_PATCH), max(wanted) + 2)
-    scores = row_scores(problem, pooled, torch.ones_like(pooled.eta))
+    known = base, base.new_zeros(1), base.new_tensor(sample.noise)
+    scores = problem.likelihood.robust_weight(*known) * problem.likelihood.slope(*known[::2])[0]
     slopes = local_slopes(problem.s, columns, scores, int(len(problem) ** 0.5))
     slopes = slopes / slopes.var(0).sum().sqrt().clamp_min(1e-12)
-    views = [problem.s, torch.cat([slopes, problem.s / 2], dim=1), slopes] * len(_VOTERS)
-    member = one_hot(torch.stack([clusters(view, size, rng) for view in views]), size)
-    votes = list(Averager.nested(problem.s, *(min(k, len(problem) // 8 + 2) for k in _VOTERS)))
+    views = islice(cycle([torch.cat([slopes, problem.s / 2], dim=1), problem.s, slopes]), starts)
+    first = [clusters(view, size, rng) for view in [*views] * len(_VOTERS)]
+    member = one_hot(torch.stack(first), size)
+    votes = Averager.nested(problem.s, *(min(k, len(problem) // 8 + 2) for k in _VOTERS))
     teams = [(member, votes)]
     if len(problem) >= _SHARED_ROWS:
         teams = [(some, [v]) for some, v in zip(member.chunk(len(votes)), votes, strict=True)]
-    swept = in_parallel(lambda team: _Chains(problem, columns, pooled, *team).sweep(wanted), teams)
-    starts: dict[int, list[Tensor]] = {}
-    worth: dict[int, float] = {}
+    swept = in_parallel(
+        lambda team: _Chains(problem, columns, base, sample.noise, *team).sweep(wanted), teams
+    )
+    closest, found = nearest(problem.s, whole.s), {}
+    closest[rows] = torch.arange(len(rows), device=rows.device)
     for count in swept[0]:
-        score, found = (torch.cat([team[count][part] for team in swept]) for part in (0, 1))
-        starts[count] = list(found[score.argsort(descending=True)].double())
-        worth[count] = float(score.max()) - price(starts[count][0].sum(1))
-    return starts, worth
-
-
-def distinct(starts: list[Tensor]) -> list[Tensor]:
-    """Drop each partition whose every region is matched by a region of an earlier one."""
-    kept: list[Tensor] = []
-    for start in starts:
-        sizes = start.square().sum(1, keepdim=True)
-        overlaps = [2 * start @ other.T / (sizes + other.square().sum(1)) for other in kept]
-        if all(overlap.amax(1).min() < _SAME for overlap in overlaps):
-            kept.append(start)
-    return kept
+        score, member, residual = (
+            torch.cat(v) for v in zip(*(t[count] for t in swept), strict=True)
+        )
+        member, pull = member[score.argmax()], residual[score.argmax()] * columns
+        around = votes[0](pull)
+        left = ((pull * around).sum(1) / (pull.norm(dim=1) * around.norm(dim=1) + 1e-300)).max()
+        labels = whole.parts.total((member + votes[0](member))[:, closest]).argmax(0).cpu().numpy()
+        found[count] = Chained(
+            float(score.max()), member[:, closest], renumbered(labels), float(left)
+        )
+    return found

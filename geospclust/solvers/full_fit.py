@@ -9,18 +9,17 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from geospclust.model.fields import Field
 from geospclust.model.problem import Problem
 from geospclust.parallel import together
-from geospclust.runtime import Progress
-from geospclust.solvers.em.search import search_rng
+from geospclust.runtime import Progress, search_rng
 from geospclust.solvers.settings import EM
 from geospclust.solvers.steps.dense_units import dense_units
 from geospclust.solvers.steps.design import Design
 from geospclust.solvers.steps.experts import Estimate, fit_experts
-from geospclust.solvers.steps.scoring import Surroundings
 from geospclust.solvers.steps.smooth_terms import with_useful_field, without_idle_terms
 from geospclust.solvers.steps.solution import (
     SHAPING_ROWS,
@@ -33,6 +32,7 @@ from geospclust.solvers.steps.solution import (
 )
 from geospclust.solvers.steps.voting import carried
 
+_KNOTS = 120  # of the field beside which borders are drawn; the final one is finer
 _VOTING_ROWS = 150_000  # with more, a gate keeps the votes of the sample
 _REFINING_ROWS = 2_000_000  # the most that borders are refined on; the final experts see all
 
@@ -71,12 +71,12 @@ def _on_all_rows(
     problem = field_as_offset(problem, solution.design, solution.estimate)
     progress("refining on all rows", 0.6)
     if solution.gate.votes is None:
-        most = problem.sample(_REFINING_ROWS, search_rng(15))
-        solution = alternate(_moved(most, solution), rounds, rng, keep_cores=True)
+        most = problem.sample(_REFINING_ROWS, search_rng("further rows"))
+        solution = alternate(_moved(most, solution), rounds, rng)
         return solution if len(most) == len(problem) else _moved(problem, solution)
     solution = _moved(problem, solution)
     if len(problem) <= _VOTING_ROWS:
-        return alternate(solution, 1, rng, Surroundings(problem))
+        return alternate(solution, 1, rng, votes=True)
     return solution
 
 
@@ -84,42 +84,35 @@ def finish(
     problem: Problem,
     rows: Problem,
     member: Tensor,
-    field: Field | None,
     settings: EM,
     rng: np.random.Generator,
     progress: Progress,
 ) -> Solution:
-    """From a partition of some ``rows`` to a fit on all, with borders drawn beside ``field``."""
+    """From a partition of some ``rows`` to a fit on all, beside any spatial effect."""
     progress("fitting regions and experts", 0)
-    start, sample = member, rows
-    if len(rows) < min(len(problem), SHAPING_ROWS):
-        sample = problem.sample(SHAPING_ROWS, search_rng(5))
-        sample, member = (
-            replace(sample, spatial_slopes=rows.spatial_slopes),
-            carried(member, rows, sample.s),
-        )
-    (design, estimate), gate, around = together(
-        lambda: without_idle_terms(*shaped_experts(sample, member, field, search_rng(9))),
+    start, field = member, None
+    sample = problem.sample(SHAPING_ROWS, search_rng("rows to shape"))
+    if len(member) == 1:
+        member = torch.ones_like(sample.y)[None]
+    elif len(rows) < len(problem):
+        member = carried(member, rows, sample.s)
+    if problem.spatial_effect:
+        field = Field.over(sample.s, _KNOTS, search_rng("knots beside the experts"))
+    (design, estimate), gate = together(
+        lambda: without_idle_terms(
+            *shaped_experts(sample, member, field, search_rng("field beside the experts"))
+        ),
         lambda: new_gate(rows, start, settings.gate_members, settings, rng),
-        lambda: Surroundings(sample) if len(member) > 1 and sample.unit is None else None,
     )
     early = (settings.rounds + 1) // 2
-    solution = alternate(
-        Solution(design, gate, estimate, member.log()), early, rng, around, keep_cores=True
-    )
+    solution = alternate(Solution(design, gate, estimate, member.log()), early, rng, votes=True)
 
     progress("refining the experts", 0.4)
     design, estimate = with_dense_units(
         design, solution.estimate, solution.joint().softmax(0), settings, rng
     )
     solution = replace(solution, design=design, estimate=estimate)
-    solution = alternate(
-        solution,
-        settings.rounds - early,
-        rng,
-        around if solution.gate.votes else None,
-        keep_cores=True,
-    )
+    solution = alternate(solution, settings.rounds - early, rng, bool(solution.gate.votes))
     if len(sample) < len(problem):
         solution = replace(
             _on_all_rows(problem, solution, early, rng, progress), field=design.field

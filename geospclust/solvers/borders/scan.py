@@ -13,6 +13,7 @@ _MOST_COLUMNS = 24
 _BATCH = 2000  # cells whose rows are held at once
 _FALSE_ALARMS = 0.02  # expected in a whole scan
 _SKEW = 1.5  # allows for the long tail of a sum of few squares
+_OUTLIER = 3.0  # standard deviations at which a residual is clipped
 _OVERLAP = 0.25  # the share of a cell that a better one may have taken
 
 
@@ -20,7 +21,7 @@ def _whitened(x: np.ndarray) -> np.ndarray:
     """Uncorrelated columns, each as like its original as can be."""
     some = x[:: len(x) // 20_000 + 1]
     size, axes = np.linalg.eigh(np.atleast_2d(np.cov(some.T)))
-    return (x @ (axes / np.sqrt(size + 0.05) @ axes.T)).astype(np.float32)
+    return x @ (axes / np.sqrt(size + 0.05) @ axes.T)
 
 
 def _cell_sums(
@@ -79,7 +80,9 @@ def hot_cells(
     """
     if len(x) < 4 * _SMALLEST:
         return []
-    z, residual = _whitened(x[:, :_MOST_COLUMNS]), residual.astype(np.float32)
+    z = _whitened(x[:, :_MOST_COLUMNS]) if x.shape[1] else x
+    most_usual = _OUTLIER * np.quantile(np.abs(residual), 0.9) / 1.645
+    residual = residual.clip(-most_usual, most_usual) / (most_usual + 1e-300)
     bar, cells = np.log(4 * len(x) / _SMALLEST / _FALSE_ALARMS), []
     scans = in_parallel(lambda order: _levels(z, residual, order), orders)
     for order, levels in zip(orders, scans, strict=True):

@@ -1,0 +1,152 @@
+"""What it costs to describe a partition, in log units: the cheapest of several codes.
+
+Each code is a prior over partitions. However hard the search, a partition then beats a true null
+model by t, after its cost, with a chance of at most exp(-t).
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from scipy.special import expit
+
+from geospclust.model.gate import Gate, gate_inputs
+from geospclust.solvers.borders.sample import Sample
+from geospclust.solvers.steps.gate import weight_decay
+from geospclust.solvers.steps.voting import TRACED
+from geospclust.spatial.links import pieces, renumbered
+
+# The prior odds against any border, which make that chance 1 in 50 for a score of zero.
+PRIOR_ODDS = math.log(50)
+# A border through a triangulation is a self-avoiding walk on its dual. On the honeycomb such a walk
+# has this many ways to go on at each step (Duminil-Copin and Smirnov 2012).
+_PER_LINK = math.log(math.sqrt(2 + math.sqrt(2)))
+_MEMORY = (2, 6)  # links averaged at each end of the stretch that gives a border's heading
+_USUAL_WEIGHT, _WEIGHT_PRECISION = 1.5, 1.0  # the prior of each clue's weight in the walk's code
+_NEWTON_STEPS = 8
+
+
+def piece_cost(sample: Sample) -> float:
+    """Naming the link at which a piece's border starts."""
+    return math.log(2 * sample.links.shape[1] + 1)
+
+
+def cut_links(sample: Sample, labels: np.ndarray) -> int:
+    return int(np.count_nonzero(labels[sample.links[0]] != labels[sample.links[1]]))
+
+
+def _walks(triangles: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Follow each border from triangle to triangle, until it closes or meets another or the edge.
+
+    A column for each step: the places to the left and right, the place ahead, whether that lies to
+    the left, the steps so far, and whether this walk has yet to pass it.
+    """
+    corners = labels[triangles]
+    crossed = triangles[(corners != corners[:, [1, 2, 0]]).sum(axis=1) == 2]
+    turns = np.vstack([np.roll(crossed, shift, axis=1) for shift in range(3)])
+    turns = turns[labels[turns[:, 0]] < labels[turns[:, 1]]]
+    is_left = labels[turns[:, 2]] == labels[turns[:, 0]]
+    ahead = {(a, b): (v, left) for (a, b, v), left in zip(turns.tolist(), is_left, strict=True)}
+    entered = {(v, b) if left else (a, v) for (a, b), (v, left) in ahead.items()}
+    steps = []
+    for a, b in [link for link in ahead if link not in entered] + list(ahead):
+        passed, count = {a, b}, 0
+        while (a, b) in ahead:
+            (v, left), count = ahead.pop((a, b)), count + 1
+            steps.append((a, b, v, left, count, v not in passed))
+            passed.add(v)
+            a, b = (v, b) if left else (a, v)
+    return np.array(steps, dtype=np.int64).reshape(-1, 6).T
+
+
+def _walking_cost(
+    points: np.ndarray, triangles: np.ndarray, labels: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Saying on which side of a border each place lies, as the walk along it comes to that place.
+
+    Borders tend to keep their heading, so the side is predicted, by a logistic regression whose own
+    weights are integrated out. A straight or smooth border then costs about 0.4 a link.
+    """
+    a, b, v, left, count, new = _walks(triangles, labels)
+    across, middle = points[a] - points[b], (points[a] + points[b]) / 2
+    reach = np.linalg.norm(across, axis=1) + np.linalg.norm(points[v] - middle, axis=1)
+    totals, step = np.vstack([0 * points[:1], middle.cumsum(axis=0)]), np.arange(len(a)) + 1
+    up = middle if points.shape[1] == 3 else np.array([0.0, 0, 1])
+    lines = [(middle, across)]  # each a point, and the direction to the left of it
+    for memory in _MEMORY:
+        span = np.minimum(memory, count // 2)
+        recent, earlier = (
+            (totals[end] - totals[end - span]) / span.clip(1)[:, None]
+            for end in (step, step - span)
+        )
+        heading = np.pad(recent - earlier, [(0, 0), (0, 3 - points.shape[1])])
+        lines.append((recent, np.cross(up, heading)[:, : points.shape[1]]))
+    offsets = [
+        np.vecdot(points[v] - through, side) / (np.linalg.norm(side, axis=1) + 1e-300)
+        for through, side in lines
+    ]
+    clues = (np.tanh(2 * np.array(offsets) / reach) * (2 * left - 1) * new).T
+    apart, prior = np.full(len(lines), -_USUAL_WEIGHT), _WEIGHT_PRECISION * np.eye(len(lines))
+    for _ in range(_NEWTON_STEPS):
+        right = expit(clues @ (_USUAL_WEIGHT + apart))
+        curvature = (clues.T * right * (1 - right)) @ clues + prior
+        apart += np.linalg.solve(curvature, (1 - right) @ clues - prior @ apart)
+    occam = apart @ prior @ apart + np.linalg.slogdet(curvature / _WEIGHT_PRECISION)[1]
+    cost = new * np.logaddexp(0, -clues @ (_USUAL_WEIGHT + apart))
+    return np.stack([a, b]), cost + occam / 2 / max(len(cost), 1)
+
+
+def border_cost(sample: Sample, labels: np.ndarray) -> float:
+    """The cost of starting each piece, naming its region, and tracing its border.
+
+    The user's units may be named one by one instead.
+    """
+    count, piece = int(labels.max()) + 1, pieces(sample.links, labels)
+    more, outer = int(piece.max()), max(len(np.unique(piece[sample.outer])) - 1, 0)
+    # A border that starts at the edge of the map has fewer places to start from.
+    starts = (more - outer) * piece_cost(sample) + outer * math.log(2 * len(sample.outer) + 1)
+    starts += more * math.log(max(count - 1, 1)) - math.lgamma(count)
+    ways = [starts + _PER_LINK * cut_links(sample, labels)]
+    of_place = np.zeros(len(sample.points), dtype=np.int64)
+    of_place[sample.site] = labels[sample.part]
+    # A walk says nothing of units that share a place, or of places that are in no triangle.
+    if len(sample.triangles) and (of_place[sample.site] == labels[sample.part]).all():
+        ways.append(
+            starts + float(_walking_cost(sample.points, sample.triangles, of_place)[1].sum())
+        )
+    if sample.problem.unit is not None:
+        ways.append(len(labels) * math.log(count) - math.lgamma(count + 1))
+    return PRIOR_ODDS + min(ways)
+
+
+def link_prices(sample: Sample, labels: np.ndarray) -> np.ndarray:
+    """What each link costs to cut: the usual, or on a border of these labels its average."""
+    prices = np.full(sample.links.shape[1], TRACED)
+    if sample.problem.unit is None and len(sample.triangles):
+        piece = pieces(sample.links, labels)
+        walked, cost = _walking_cost(sample.points, sample.triangles, labels)
+        ends = np.sort(piece[np.hstack([sample.links, walked])], axis=0)
+        border, step = np.split(renumbered(ends[0] * len(piece) + ends[1]), [len(prices)])
+        total, count = (np.bincount(step, v, border.max() + 1) for v in (cost, None))
+        prices = ((total + TRACED) / (count + 1))[border]
+    return prices
+
+
+def gate_cost(gate: Gate, s: torch.Tensor, log_density: torch.Tensor) -> float:
+    """The cost of a one-member gate's weights, to the precision that the rows determine them.
+
+    This is Laplace's approximation, with the outer product of the rows' gradients as the curvature.
+    """
+    inputs, (inner,), (outer,) = gate_inputs(s), gate.inner, gate.outer
+    units, log_prob = (inner @ inputs).tanh(), gate.log_prob(s)
+    pull = (log_prob + log_density).softmax(0) - log_prob.exp()
+    rows = pull.abs().amax(0) > 1e-3
+    inputs, units, pull = inputs[:, rows], units[:, rows], pull[:, rows]
+    by_inner = (outer[:, :-1].T @ pull * (1 - units.square()))[:, None] * inputs
+    by_outer = pull[:, None] * torch.cat([units, inputs[:1]])
+    decay = weight_decay(gate)
+    gradients = torch.cat([by_inner.flatten(0, 1), by_outer.flatten(0, 1)]) / decay.sqrt()[:, None]
+    volume = torch.linalg.eigvalsh(gradients @ gradients.T).clamp_min(0).log1p().sum()
+    return PRIOR_ODDS + float(gate.flatten()[0].square() @ decay + volume) / 2

@@ -1,0 +1,91 @@
+"""The columns that all regions share in a search: the common function's, and the drift's."""
+
+from __future__ import annotations
+
+import numpy as np
+from torch import Tensor
+
+from geospclust.model.fields import MOST_OCTAVES, Field, octaves_size
+from geospclust.model.hidden import LINEAR
+from geospclust.model.problem import Problem
+from geospclust.runtime import search_rng
+from geospclust.solvers.steps.experts import Estimate
+from geospclust.spatial.links import renumbered
+
+# The cost of a pass grows with the square of the columns. Finer change is left to the rough field.
+_ROWS_PER_KNOT, _LEVEL_KNOTS = 20, (42, 90)
+_OCTAVES, FINE_TERMS = 3, 4  # of the drift in the first so many coefficients; others have one fewer
+_IDLE = 0.3  # a hidden unit is left out if the data determines less than this share of its weight
+
+
+class Columns:
+    """The columns, and the groups of them that have one prior variance.
+
+    Parameters
+    ----------
+    expert, units
+        One plain expert, and its hidden layer's values ``(D, n)``.
+
+    Attributes
+    ----------
+    values : ndarray, (n, m)
+    group : ndarray
+        Each column's group.
+    kind, variances, term : ndarray
+        For each group: a number that groups of like variance share, its first variance, and the
+        term whose drift it is part of, or the number of terms if it is common.
+    """
+
+    def __init__(
+        self, problem: Problem, expert: Estimate, units: Tensor, terms: np.ndarray
+    ) -> None:
+        self._terms, self._site, count = terms, problem.sites.index.cpu().numpy(), terms.shape[1]
+        knots = int(np.clip(len(problem) // _ROWS_PER_KNOT, *_LEVEL_KNOTS))
+        field = Field.over(problem.s, knots, search_rng("knots of the drift"))
+        self._basis, every = (
+            field.basis(problem.sites.places).T.contiguous().cpu().numpy(),
+            len(field.knots),
+        )
+        # A coefficient lacks the first function, which is nearly constant.
+        ends = [1 + octaves_size(_OCTAVES - (j >= FINE_TERMS)) for j in range(count - 1)]
+        functions = [np.arange(every), *(np.arange(1, min(end, every)) for end in ends)]
+        self._function = np.concatenate(functions)
+        self._surface = np.repeat(np.arange(count), [len(some) for some in functions])
+        octave = np.concatenate([field.group.cpu().numpy()[: len(some)] for some in functions])
+        drift_group = octave + MOST_OCTAVES * self._surface
+        surface = np.unique(drift_group) // MOST_OCTAVES
+
+        prior = expert.prior
+        spread = prior.common + prior.deviation[0]
+        measured = 1 - expert.posterior.covariance[0].diagonal() / spread[prior.group]
+        self._used = (measured > _IDLE) | (prior.kind[prior.group] <= LINEAR)
+        kind = np.r_[prior.kind.cpu().numpy(), int(prior.kind.max()) + 1]  # the last, the terms'
+        group = np.r_[prior.group[self._used].cpu().numpy(), np.full(count, len(kind) - 1)]
+        self.group = np.r_[group, len(kind) + renumbered(drift_group)]
+        self.kind = np.r_[kind, kind.max() + 1 + surface]
+        self.term = np.r_[np.full(len(kind), count), surface]
+        self.variances = np.r_[spread.cpu().numpy().clip(1e-4), 0.1, np.where(surface, 0.1, 1.0)]
+        basis = self._basis[self._site]
+        drift = [
+            basis[:, f[0] : f[-1] + 1] * terms[:, [j]] for j, f in enumerate(functions) if len(f)
+        ]
+        self._common = self.common(units, terms)
+        self.values = np.ascontiguousarray(np.hstack([self._common, *drift]))
+
+    def common(self, units: Tensor, terms: np.ndarray) -> np.ndarray:
+        """The common function's columns, for rows with these hidden units and terms."""
+        return np.hstack([units[self._used].T.cpu().numpy(), terms])
+
+    def of_common(self, weights: np.ndarray) -> np.ndarray:
+        return weights[: -len(self._surface)]
+
+    def surfaces(self, weights: np.ndarray) -> np.ndarray:
+        """The drift in each term's coefficient, ``(places, q)``."""
+        by_function = np.zeros((self._basis.shape[1], self._terms.shape[1]))
+        by_function[self._function, self._surface] = weights[-len(self._surface) :]
+        return self._basis @ by_function
+
+    def combined(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The common function and the drift at each row."""
+        drift = np.vecdot(self.surfaces(weights)[self._site], self._terms)
+        return self._common @ self.of_common(weights), drift

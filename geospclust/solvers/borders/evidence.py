@@ -1,0 +1,269 @@
+"""The evidence for a partition: the marginal likelihood of the response, given the regions.
+
+The linear predictor is a common function of the covariates, plus a drift in the level and in each
+term's coefficient, plus a jump in each of those from region to region, plus a rough field. All the
+weights are Gaussian and are integrated out, by Laplace's method. Their variances are fitted anew
+for each partition, one region included, so the field is as rough as it can usefully be.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+
+from geospclust.solvers.borders.innovations import Innovations, Roughness, Spread
+from geospclust.solvers.borders.sample import Sample
+
+_POOLING = 0.5  # well-measured weights that a kind's typical variance counts for in each group
+_VARIANCES = (1e-8, 1e4)
+_LEAST_JUMP = 1e-3  # the variance below which regions would be too alike to tell from drift
+_TUNING = 3  # MacKay updates for each pass over the rows
+_SETTLED = 1.0  # gain in log evidence from a pass
+_FIRST_STEPS = 3  # of Fisher scoring, for the rough field's first variances
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A partition of the sample's parts, and the model fitted beside it.
+
+    Attributes
+    ----------
+    shared, jump : ndarray
+        Prior variances: of each group of shared columns, and of each term's regional coefficient.
+    noise : float
+        The family's own, unless it is Gaussian.
+    smooth : ndarray, (n,)
+        The common function and the drift, of which ``drift`` is the second.
+    effects : ndarray, (K, q)
+        Each region's coefficients: on all the terms, or on the level alone.
+    rough : ndarray, (n,)
+        The rough field's posterior mean.
+    """
+
+    labels: np.ndarray
+    roughness: Roughness
+    shared: np.ndarray
+    jump: np.ndarray
+    noise: float
+    weights: np.ndarray
+    smooth: np.ndarray
+    drift: np.ndarray
+    effects: np.ndarray
+    rough: np.ndarray
+    evidence: float = -np.inf
+
+    @property
+    def count(self) -> int:
+        return len(self.effects)
+
+    @property
+    def terms(self) -> int:
+        return self.effects.shape[1]
+
+    @classmethod
+    def initial(cls, sample: Sample) -> Fit:
+        """One region, with a rough field that is fitted to the plain expert's residuals."""
+        noise, zeros, known = sample.noise, np.zeros(len(sample.part)), sample.known_noise
+        response, weight = sample.working(sample.pooled, noise)
+        typical = 1 / np.mean(weight) if known else noise
+        roughness = Roughness.initial(1.0 if known else noise / 2, min(typical / 10, 0.05))
+        for _ in range(_FIRST_STEPS):
+            innovations = Innovations(sample.places, roughness, weight, known)
+            roughness = innovations.improved(response - sample.pooled)
+        return cls(
+            np.zeros(sample.parts, dtype=np.int64),
+            roughness.weakened(0.5, slopes=True),
+            sample.columns.variances,
+            np.full(sample.terms.shape[1], 0.1),
+            noise,
+            np.zeros(len(sample.columns.group)),
+            sample.pooled,
+            zeros,
+            np.zeros((1, 1)),
+            zeros,
+        )
+
+    def regional(self, sample: Sample) -> np.ndarray:
+        """What each row's region adds to its linear predictor."""
+        return np.vecdot(sample.terms[:, : self.terms], self.effects[self.labels[sample.part]])
+
+
+def _factor(matrix: np.ndarray) -> np.ndarray:
+    """The lower Cholesky factor, with a ridge the size of the rounding."""
+    return linalg.cholesky(
+        matrix + np.diag(1e-11 * matrix.diagonal()), lower=True, check_finite=False
+    )
+
+
+def regional_effects(
+    gram: np.ndarray, along: np.ndarray, prior: np.ndarray
+) -> tuple[np.ndarray, float, np.ndarray]:
+    """The regions' coefficients ``(K, q)``, the log evidence that they add, their covariance."""
+    count = len(along) // len(prior)
+    factor = _factor(gram + np.diag(np.tile(1 / prior, count)))
+    lower = linalg.lapack.dpotri(factor, lower=True)[0]
+    covariance = lower + np.tril(lower, -1).T
+    effects, volume = covariance @ along, np.log(factor.diagonal()).sum()
+    gain = effects @ along / 2 - volume - count * np.log(prior).sum() / 2
+    return effects.reshape(count, -1), float(gain), covariance
+
+
+class Linearised:
+    """The model round a fit, as weighted least squares on innovations. It serves any partition."""
+
+    def __init__(self, sample: Sample, fit: Fit) -> None:
+        self.sample, self.fit = sample, fit
+        mean = fit.smooth + fit.regional(sample)
+        self.response, weight = sample.working(mean + fit.rough, fit.noise)
+        self.innovations = Innovations(sample.places, fit.roughness, weight, sample.known_noise)
+        values = self.innovations(self.response - mean)
+        self.spread: Spread = self.innovations.spread(values)
+        self.root = np.sqrt(self.spread.precision(values))
+        self.columns, self.gram = self.innovations.of_columns(sample.columns.values, self.root)
+        self.target = self.root * self.innovations(self.response)
+        self.along = self.target @ self.columns
+
+    def equations(self, labels: np.ndarray, terms: int) -> tuple[np.ndarray, ...]:
+        """The regional columns' products with one another, the shared columns and the response.
+
+        Each region has a column for each of the first so many terms.
+        """
+        values = self.sample.terms[:, :terms]
+        index = labels[self.sample.part, None] * terms + np.arange(terms)
+        starts = np.arange(0, values.size + 1, terms)
+        shape = (len(values), (labels.max() + 1) * terms)
+        own = sparse.csr_array((values.ravel(), index.ravel(), starts), shape)
+        own = sparse.csr_array(sparse.diags_array(self.root) @ self.innovations(own))
+        return (own.T @ own).toarray(), own.T @ self.columns, own.T @ self.target
+
+    @cached_property
+    def shared_factor(self) -> np.ndarray:
+        return _factor(self.gram + np.diag(1 / self.fit.shared[self.sample.columns.group]))
+
+    def reduced(self, labels: np.ndarray, terms: int) -> tuple[np.ndarray, np.ndarray]:
+        """The regional weights' normal equations, with the shared weights integrated out."""
+        gram, cross, along = self.equations(labels, terms)
+        both = np.column_stack([cross.T, self.along])
+        half = linalg.solve_triangular(self.shared_factor, both, lower=True, check_finite=False)
+        return gram - half[:, :-1].T @ half[:, :-1], along - half[:, -1] @ half[:, :-1]
+
+    def with_regions(self, labels: np.ndarray, terms: int) -> Fit:
+        """The fit with these regions, which differ in the first so many terms."""
+        effects = regional_effects(*self.reduced(labels, terms), self.fit.jump[:terms])[0]
+        return self.with_effects(labels, effects)
+
+    def with_effects(self, labels: np.ndarray, effects: np.ndarray) -> Fit:
+        """The fit with these regional coefficients, and the shared weights that suit them."""
+        sample = self.sample
+        fit = replace(self.fit, labels=labels, effects=effects, evidence=-np.inf)
+        along = self.along - self.root * self.innovations(fit.regional(sample)) @ self.columns
+        return self._with_weights(fit, linalg.cho_solve((self.shared_factor, True), along))
+
+    def _with_weights(self, fit: Fit, weights: np.ndarray) -> Fit:
+        common, drift = self.sample.columns.combined(weights)
+        before = self.fit.smooth + self.fit.regional(self.sample) + self.fit.rough
+        fit = replace(fit, weights=weights, smooth=common + drift, drift=drift)
+        # Until the rough field is fitted again, it keeps the whole predictor where it was.
+        return replace(fit, rough=before - fit.smooth - fit.regional(self.sample))
+
+    def residual(self, fit: Fit) -> np.ndarray:
+        return self.response - fit.smooth - fit.regional(self.sample)
+
+    def from_others(self, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+        """The rough field at each row as the other places give it, and its variance."""
+        mean, variance = self.innovations.from_others(self.residual(fit))
+        return mean[self.sample.site], variance[self.sample.site]
+
+    def log_density(self, fit: Fit) -> np.ndarray:
+        """Each row's log density in each region, ``(K, n)``, given the other places' rows."""
+        mean, variance = self.from_others(fit)
+        eta = fit.effects @ self.sample.terms[:, : fit.terms].T + fit.smooth + mean
+        noise = fit.noise if self.sample.known_noise else fit.roughness.variances[-1]
+        return self.sample.log_density(eta, variance, noise)
+
+    def refitted(self, fit: Fit) -> Fit:
+        """One pass: the weights and the evidence, and better variances for the next pass."""
+        sample, width = self.sample, len(self.gram)
+        count, terms = fit.effects.shape
+        gram, along, group = self.gram, self.along, sample.columns.group
+        if count > 1:
+            own, cross, more = self.equations(fit.labels, terms)
+            gram, along = np.block([[gram, cross.T], [cross, own]]), np.r_[along, more]
+            group = np.r_[group, np.tile(len(fit.shared) + np.arange(terms), count)]
+        kind = np.r_[sample.columns.kind, np.full(len(fit.jump), sample.columns.kind.max() + 1)]
+        variances = np.r_[fit.shared, fit.jump]
+        for _ in range(_TUNING):
+            prior = variances[group]
+            factor = _factor(gram + np.diag(1 / prior))
+            root = linalg.lapack.dtrtri(factor, lower=True)[0]
+            weights = root @ along @ root
+            measured = 1 - np.einsum("ij,ij->j", root, root) / prior
+            variances = _mackay(variances, group, kind, weights, measured)
+            variances[len(fit.shared) :] = variances[len(fit.shared) :].clip(_LEAST_JUMP)
+        occam = weights**2 @ (1 / prior) / 2 + np.log(factor.diagonal() ** 2 * prior).sum() / 2
+
+        def with_weights(weights: np.ndarray) -> Fit:
+            effects = weights[width:].reshape(count, terms) if count > 1 else 0 * fit.effects
+            return self._with_weights(replace(fit, effects=effects), weights[:width])
+
+        found = with_weights(weights)
+        values = self.innovations(residual := self.residual(found))
+        evidence = self.innovations.spread(values).log_density(values) - occam
+        # A draw from the posterior has residuals as large as new rows' would be, so variances
+        # fitted to it are not shrunk by the weights' having been fitted too.
+        draw = np.random.default_rng(0).standard_normal(len(weights)) @ root
+        unseen = self.residual(with_weights(weights + draw))
+        found = replace(
+            found,
+            roughness=self.innovations.improved(unseen),
+            shared=variances[: len(fit.shared)],
+            jump=variances[len(fit.shared) :],
+            evidence=evidence,
+        )
+        return self._with_family(found, residual, unseen) if sample.known_noise else found
+
+    def _with_family(self, fit: Fit, residual: np.ndarray, unseen: np.ndarray) -> Fit:
+        """Put the family's likelihood in place of the working response's, and refit its noise."""
+        sample, innovations = self.sample, self.innovations
+        site, weight, total = sample.site, innovations.weight, innovations.total
+        mean, variance = innovations.from_others(residual)
+        rough = (mean + variance * np.bincount(site, weight * residual)) / (1 + variance * total)
+        eta = self.response - residual + rough[site]
+        working = weight @ (self.response - eta) ** 2 / 2 - np.log(total).sum() / 2
+        evidence = fit.evidence + float(sample.log_density(eta, 0 * eta, fit.noise).sum()) + working
+
+        mean, variance = (v[site] for v in innovations.from_others(unseen))
+        others = np.bincount(site, weight * unseen)[site] - weight * unseen
+        shrunk = 1 + variance * (total[site] - weight)
+        held_out = self.response - unseen + (mean + variance * others) / shrunk
+        noise = sample.refitted_noise(held_out, variance / shrunk, fit.noise)
+        before, most = self.response - residual + fit.rough, sample.problem.family.max_step
+        rough = fit.rough + (eta - before).clip(-most, most)
+        return replace(fit, evidence=evidence, noise=noise, rough=rough)
+
+
+def _mackay(
+    old: np.ndarray, group: np.ndarray, kind: np.ndarray, weights: np.ndarray, measured: np.ndarray
+) -> np.ndarray:
+    """Each group's variance by MacKay's update, drawn towards what is typical of its kind."""
+    size, count = (np.bincount(group, v, len(old)) for v in (weights**2, measured.clip(1e-12)))
+    typical = (np.bincount(kind, size) / np.bincount(kind, count).clip(1e-300))[kind]
+    # A group that the data says little of is pooled as little, or it could never be switched off.
+    pooling = _POOLING * count.clip(None, 1)
+    new = (size + pooling * typical) / (count + pooling).clip(1e-300)
+    return np.where(count > 0, new.clip(*_VARIANCES), old)
+
+
+def settled(sample: Sample, start: Fit, passes: int, wanted: float = -np.inf) -> Fit:
+    """Refit a partition's model until its evidence holds, or plainly falls short of ``wanted``."""
+    best = fit = start
+    for _ in range(passes):
+        before, fit = fit, Linearised(sample, fit).refitted(fit)
+        best = fit if sample.known_noise or fit.evidence > best.evidence else best
+        gain = abs(fit.evidence - before.evidence)
+        if gain < _SETTLED or fit.evidence + gain < wanted:
+            break
+    return best

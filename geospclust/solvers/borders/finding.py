@@ -1,0 +1,245 @@
+"""A search on a sample of a problem's rows, and what it says of all of them."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy import sparse
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from geospclust.model.penalties import Penalties
+from geospclust.model.problem import Problem
+from geospclust.parallel import cores, in_parallel, pieces, together
+from geospclust.runtime import Progress, portion, search_rng, silent
+from geospclust.solvers.borders.chains import CHAIN_REGIONS, Chained, run_chains
+from geospclust.solvers.borders.codes import PRIOR_ODDS, border_cost, piece_cost
+from geospclust.solvers.borders.evidence import Fit, Linearised, settled
+from geospclust.solvers.borders.outcome import Outcome
+from geospclust.solvers.borders.proposals import SEEDS, split_by
+from geospclust.solvers.borders.sample import Sample, working_response
+from geospclust.solvers.borders.scan import cell_orders, hot_cells
+from geospclust.solvers.borders.search import HOPELESS, Candidate, Search
+from geospclust.solvers.borders.strategy import improve, propose, resume
+from geospclust.solvers.settings import EM
+from geospclust.solvers.steps.dense_units import DENSE_ROWS
+from geospclust.spatial.links import renumbered
+
+SEARCH_ROWS = 10_000  # the time of a search grows with these, and its power with their root
+_SPARSE = 3  # with this many rows for each one searched, a region may lie between those searched
+_SURROUNDING = 5  # times its own rows, that such a region brings into the sample, up to
+_MOST_ADDED = 1000
+_UNCLEAR = 5.0  # log units short of a win, within which the answer is in doubt
+_CHUNK = 20_000
+
+
+def sample_of(problem: Problem, rows: Tensor) -> Sample:
+    """These rows, without the user's penalties, which have no part in the score."""
+    none = Penalties(sparse.csr_array((len(problem),) * 2), 0.0, 0.0)
+    return Sample(replace(problem, penalties=none).take(rows))
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A search that was made on these ``rows`` of the problem."""
+
+    problem: Problem
+    rows: Tensor
+    search: Search
+
+    @property
+    def winner(self) -> Candidate:
+        """The best partition allowed; one region if that is allowed and no border pays."""
+        best, allowed = self.search.best, self.search.allowed
+        return best if best and (best.score > 0 or 1 not in allowed) else self.search.found[1]
+
+    @property
+    def evidence(self) -> float:
+        """The best score of any border. If none could be drawn, the least that one would cost."""
+        best = self.search.best
+        return best.score if best else -PRIOR_ODDS - piece_cost(self.search.sample)
+
+    def outcome(self) -> Outcome:
+        best, won = self.search.best, self.winner
+        more = (c.score for k, c in self.search.found.items() if k > won.fit.count)
+        in_doubt = max(more, default=-np.inf) > won.score - _UNCLEAR
+        candidate = self.labels(best.fit) if best and best is not won and in_doubt else None
+        step = least_step(self.search.sample, won.fit)
+        return Outcome(bool(in_doubt), self.evidence, step, candidate)
+
+    def table(self) -> pd.DataFrame:
+        """The best partition that was scored for each number of regions allowed."""
+        found = {k: c for k, c in sorted(self.search.found.items()) if k in self.search.allowed}
+        return pd.DataFrame(
+            {
+                "n_regions": list(found),
+                "log_likelihood": [c.fit.evidence for c in found.values()],
+                "score": [c.score for c in found.values()],
+                "chosen": [c is self.winner for c in found.values()],
+            }
+        )
+
+    @cached_property
+    def _nearest(self) -> np.ndarray:
+        """For each of the problem's rows, the three nearest that were searched, itself first."""
+        s, rows = self.problem.s.cpu().numpy(), self.rows.cpu().numpy()
+        near = KDTree(s[rows]).query(s, [1, 2, 3], workers=cores())[1]
+        near[rows, 0] = np.arange(len(rows))
+        return near
+
+    def labels(self, fit: Fit) -> np.ndarray:
+        """Each of the problem's rows' region: that of the nearest row searched."""
+        return fit.labels[self.search.sample.part][self._nearest[:, 0]]
+
+    @cached_property
+    def _carried(self) -> np.ndarray:
+        """The winner's drift, rough field and residual at each of the problem's rows.
+
+        A row is not in the rough field that it is given. Its residual is the least that the regions
+        round it leave, so rows beside a border do not stand out.
+        """
+        sample, fit, problem = self.search.sample, self.winner.fit, self.problem
+        surfaces = sample.columns.surfaces(fit.weights)[sample.site]
+        rough, labels = Linearised(sample, fit).from_others(fit)[0], fit.labels[sample.part]
+
+        def at(some: slice) -> np.ndarray:
+            (terms, common), near = (
+                sample.elsewhere(problem.x[some], fit.weights),
+                self._nearest[some],
+            )
+            drift = np.vecdot(surfaces[near[:, 0]], terms)
+            regional = np.vecdot(fit.effects[labels[near]], terms[:, None, : fit.terms]).T
+            eta = common + drift + rough[near[:, 0]] + regional
+            likelihood = problem.likelihood.take(
+                torch.arange(some.start, some.stop, device=self.rows.device)
+            )
+            part = replace(problem, likelihood=likelihood, offset=problem.offset[some])
+            response, weight = working_response(part, eta, fit.noise)
+            residual = (response - eta) * np.sqrt(weight)
+            least = np.take_along_axis(residual, np.abs(residual).argmin(axis=0)[None], 0)[0]
+            return np.stack([drift, rough[near[:, 0]], least])
+
+        return np.hstack(in_parallel(at, pieces(len(problem), _CHUNK)))
+
+    def beside_fields(self) -> Problem:
+        """The problem with the winner's fields in its offset, so that only its borders are left.
+
+        A drift stays out of the offset if the model is to have a spatial effect of its own.
+        """
+        problem, (drift, rough, _) = self.problem, self._carried
+        field = problem.y.new_tensor(rough if problem.spatial_effect else rough + drift)
+        return replace(problem, offset=problem.offset + field)
+
+    def share_explained(self) -> float:
+        """The winner's regions' share of all that location adds to the searched rows."""
+        fit, sample = self.winner.fit, self.search.sample
+        apart = fit.effects - fit.effects[fit.labels[sample.part]].mean(axis=0)
+        regional = replace(fit, effects=apart).regional(sample).var()
+        return float(regional / (regional + self._carried[:2].sum(axis=0).var() + 1e-300))
+
+    def with_small_regions(self, least_share: float) -> Finding:
+        """Scan all the rows for what the sample has missed, and search again with those rows."""
+        problem, fit = self.problem, self.winner.fit
+        if len(problem) < _SPARSE * len(self.rows):
+            return self
+        s, free = (
+            problem.s.cpu().numpy(),
+            slice(None) if problem.varying is None else problem.varying,
+        )
+        x = problem.x[:, free].cpu().numpy()
+        seeds = hot_cells(cell_orders(s), x, self._carried[2], max(SEEDS, fit.count))
+        # A cell with many searched rows in it has been looked at already.
+        seeds = [seed for seed in seeds if len(seed) * _SURROUNDING <= _SPARSE * _MOST_ADDED]
+        if not seeds:
+            return self
+        rows = [self.rows.cpu().numpy()]
+        for seed in seeds:
+            distance = np.square(s - s[seed].mean(axis=0)).sum(axis=1)
+            count = min(_SURROUNDING * len(seed), _MOST_ADDED, len(s) - 1)
+            rows += [seed, np.argpartition(distance, count)[:count]]
+        chosen = np.unique(np.concatenate(rows))
+        sample = sample_of(problem, self.rows.new_tensor(chosen))
+        search, labels = Search(sample, least_share), np.zeros(sample.parts, dtype=np.int64)
+        labels[sample.part] = self.labels(fit)[chosen]
+        labels = split_by(sample, renumbered(labels), [chosen.searchsorted(v) for v in seeds])
+        resume(search, self.search.allowed, labels)
+        if search.best is None or search.best.score < 0 < self.evidence:
+            return self
+        return Finding(problem, self.rows.new_tensor(chosen), search)
+
+
+def least_step(sample: Sample, fit: Fit) -> float:
+    """About the least step in level across the middle of the map that would score above zero.
+
+    A step is planted, and the model refitted without a border there. What its evidence loses is
+    what a border would gain. That grows about as the step to the power of 1.5.
+    """
+    places = sample.problem.parts.places.cpu().numpy()
+    along = places[:, places.std(axis=0).argmax()]
+    side = (along > np.median(along[sample.part])).astype(np.int64)
+    if not side.any():
+        return np.inf
+    cost, model = border_cost(sample, side) + piece_cost(sample) / 2, Linearised(sample, fit)
+    step = 2 * float(np.median(model.spread.variance[: len(sample.points)])) ** 0.5
+    # A drift that was switched off would be slow to take the step up.
+    ready = np.where(sample.columns.term == 0, fit.shared.clip(step**2 / 10), fit.shared)
+    for _ in range(2):
+        planted = step * (side[sample.part] - 0.5)
+        start = replace(fit, shared=ready, rough=fit.rough + planted, evidence=-np.inf)
+        lost = fit.evidence - settled(sample.with_step(planted), start, 2).evidence
+        step *= float(np.clip(cost / max(lost, 1e-9), 0.1, 10)) ** (1 / 1.5)
+    return step
+
+
+def _searched(
+    sample: Sample,
+    allowed: list[Collection[int]],
+    starts: int,
+    least_share: float,
+    progress: Progress,
+) -> Search:
+    several = [some for some in allowed if max(some) > 1]
+    wanted = {k for some in several for k in some if 1 < k <= max(CHAIN_REGIONS, min(some))}
+    search, chains = together(
+        lambda: Search(sample, least_share), lambda: run_chains(sample, wanted, starts)
+    )
+    for done, some in enumerate(several):
+        progress("proposing borders", (done + 0.2) / len(several))
+        chained = Chained.best([chains[k] for k in some if k in chains])
+        proposed = propose(search, some, chained.labels)
+        progress("improving the borders", (done + 0.6) / len(several))
+        improve(search, proposed)
+    search.allowed = {k for some in allowed for k in some}
+    return search
+
+
+def find_borders(
+    problem: Problem,
+    allowed: list[Collection[int]],
+    settings: EM,
+    least_share: float = 0.0,
+    progress: Progress = silent,
+) -> Finding:
+    """Search for each collection of ``allowed`` numbers of regions, and keep the best of all."""
+    progress("searching for borders", 0)
+    rows = problem.draw(SEARCH_ROWS, search_rng("rows to search"))
+    sample, early = sample_of(problem, rows), portion(progress, 0, 0.7)
+    search = _searched(sample, allowed, settings.starts, least_share, early)
+    if (best := search.best) and best.score > HOPELESS and best.fit.terms > 1:
+        is_patch = np.sort(np.bincount(best.fit.labels[sample.part]))[-2] < DENSE_ROWS
+        if (
+            richer := None
+            if is_patch and best.score < 0
+            else sample.enriched(best.fit.labels, settings.expert_width)
+        ):
+            late = portion(progress, 0.7, 0.9)
+            search = _searched(richer, allowed, settings.starts, least_share, late)
+    progress("looking for small regions", 0.9)
+    found = Finding(problem, rows, search)
+    is_open = len(allowed) == 1 < len(allowed[0])
+    return found.with_small_regions(least_share) if is_open else found

@@ -1,0 +1,123 @@
+"""The two moves that improve a partition: joining regions, and moving rows across a border."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from geospclust.solvers.borders.codes import piece_cost
+from geospclust.solvers.borders.evidence import Fit, Linearised, regional_effects
+from geospclust.spatial.links import best_pairs, contracted, joined, renumbered
+
+_FEW = 60  # with no more regions than this, those that do not touch may be joined too
+_ONE_BY_ONE, _JOINED_SHARE = 8, 0.25  # regions; and the share of any more that one pass may join
+_SWEEPS = 12  # each moves a border by about one block
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A partition on the way down, with its coefficients and its gain in evidence over none."""
+
+    labels: np.ndarray
+    effects: np.ndarray
+    gain: float
+
+
+def _losses(
+    covariance: np.ndarray, effects: np.ndarray, prior: np.ndarray, pairs: np.ndarray
+) -> np.ndarray:
+    """The log evidence that each pair loses as one region: the Savage-Dickey ratio."""
+    (a, b), blocks = pairs, covariance.reshape(*effects.shape, *effects.shape)
+    across, apart = blocks[a, :, b], effects[a] - effects[b]
+    spread = blocks[a, :, a] + blocks[b, :, b] - across - across.mT
+    misfit = np.vecdot(apart, np.linalg.solve(spread, apart[..., None])[..., 0])
+    return (misfit + np.linalg.slogdet(spread)[1] - np.log(2 * prior).sum()) / 2
+
+
+def _savings(pairs: np.ndarray, saved: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs of regions that may be joined, given those that touch, and what each join saves."""
+    if count > _FEW:
+        return pairs, saved
+    table, every = np.zeros((count, count)), np.triu_indices(count, 1)
+    table[tuple(pairs)] = saved
+    return np.stack(every), table[every]
+
+
+def descent(
+    model: Linearised, labels: np.ndarray, terms: int, prices: np.ndarray, least: float
+) -> Iterator[Stage]:
+    """Join regions, the most profitable first, down to two. Variances are held still.
+
+    Regions differ in the first so many ``terms``. Only stages whose regions all have the ``least``
+    rows are given, and smaller regions are joined first once few are left.
+    """
+    if not labels.any():
+        return
+    gram, along = model.reduced(labels, terms)
+    prior, sizes = model.fit.jump[:terms], np.bincount(labels[model.sample.part])
+    touching, saved = contracted(model.sample.links, labels, prices)
+    while (count := len(sizes)) > 1:
+        effects, gain, covariance = regional_effects(gram, along, prior)
+        if sizes.min() >= least:
+            yield Stage(labels, effects, gain)
+        pairs, profit = _savings(touching, saved + piece_cost(model.sample), count)
+        profit -= _losses(covariance, effects, prior, pairs)
+        small = (sizes[pairs] < least).any(axis=0)
+        open_to = (profit > 0) | (profit.max() <= 0)
+        if small.any() and (count <= _FEW or profit.max() <= 0):
+            open_to = small
+        pairs, profit = pairs[:, open_to], profit[open_to]
+        most = max(int((count - _ONE_BY_ONE) * _JOINED_SHARE), 1)
+        into = joined(count, pairs[:, best_pairs(pairs, profit, most)])
+        column = (into[:, None] * terms + np.arange(terms)).ravel()
+        total = sparse.csr_array((np.ones(len(column)), (column, np.arange(len(column)))))
+        gram, along = total @ (total @ gram).T, total @ along
+        labels, sizes = into[labels], np.bincount(into, sizes)
+        touching, saved = contracted(touching, into, saved)
+
+
+def moved(model: Linearised, fit: Fit, block: np.ndarray, per_link: float) -> Fit:
+    """Hand blocks of parts to neighbouring regions while the score rises. Weights are held still.
+
+    This is Besag's iterated conditional modes. Each ``block`` must lie within one region.
+    """
+    sample, count = model.sample, fit.count
+    pairs, number = contracted(sample.links, block)
+    (source, other), number = np.hstack([pairs, pairs[::-1]]), np.tile(number, 2)
+    of_row = block[sample.part]
+    rows = sparse.csr_array((np.ones(len(of_row)), (of_row, np.arange(len(of_row)))))
+    owner = np.zeros(rows.shape[0], dtype=np.int64)
+    owner[block] = fit.labels
+    values = model.innovations(model.residual(fit))
+    spread = model.innovations.spread(values)
+    for _ in range(_SWEEPS):
+        across = owner[source] != owner[other]
+        if not across.any():
+            break
+        inside = np.bincount(source, number * ~across, len(owner))
+        offers, which = np.unique((source * count + owner[other])[across], return_inverse=True)
+        mover, to = np.divmod(offers, count)
+        saved = per_link * (np.bincount(which, number[across]) - inside[mover])
+        saved += piece_cost(sample) * (inside[mover] == 0)
+        change = rows[mover]
+        offer = np.repeat(np.arange(len(mover)), np.diff(change.indptr))
+        apart = fit.effects[to] - fit.effects[owner[mover]]
+        change.data = np.vecdot(sample.terms[change.indices, : fit.terms], apart[offer])
+        change = sparse.coo_array(model.innovations(sparse.csr_array(change.T)))
+        before = values[change.row]
+        lost = spread.misfit(before - change.data, change.row) - spread.misfit(before, change.row)
+        profit = saved - np.bincount(change.col, lost, len(mover))
+        # A block moves only if it gains more than any of its neighbours would.
+        best, rival = np.full((2, len(owner)), 1e-6)
+        np.maximum.at(best, mover, profit)
+        np.maximum.at(rival, source, best[other])
+        taken = (profit == best[mover]) & (profit > rival[mover])
+        if not taken.any():
+            break
+        owner[mover[taken]] = to[taken]
+        values = values - change @ taken.astype(float)
+    labels = owner[block]
+    return replace(fit, labels=renumbered(labels), effects=fit.effects[np.unique(labels)])

@@ -1,0 +1,37 @@
+"""The record of a search. A saved model holds one, so this module imports no solver."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What an open search leaves for the verdict. Models of format version 2 have the first alone.
+
+    Attributes
+    ----------
+    in_doubt : bool
+        Whether more regions came close to the winner.
+    evidence : float
+        The best score of any border.
+    least_step : float
+        On the standardised scale of the linear predictor.
+    candidate : ndarray, optional
+        Each row's side of the border that came close, if none won.
+    """
+
+    in_doubt: bool
+    evidence: float | None
+    least_step: float | None
+    candidate: np.ndarray | None
+
+    def by_input_row(self, rows: np.ndarray, count: int) -> Outcome:
+        """With the candidate's labels put at these of so many rows, and -1 at the others."""
+        if self.candidate is None:
+            return self
+        labels = np.full(count, -1)
+        labels[rows] = self.candidate
+        return replace(self, candidate=labels)

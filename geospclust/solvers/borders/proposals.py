@@ -1,0 +1,60 @@
+"""Partitions that are too fine, from which the search joins its way down.
+
+Each cuts where a border of one kind would be. The score then says which of the cuts are borders.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from geospclust.solvers.borders.evidence import Fit, Linearised
+from geospclust.solvers.borders.sample import Sample
+from geospclust.solvers.borders.scan import cell_orders, hot_cells
+from geospclust.spatial.links import renumbered, ward_cells
+
+_LEVEL_CELLS = (30, 500)  # the fewest and the most; the cost grows with the cube
+_ROWS_PER_SLOPE_CELL, _SLOPE_CELLS = 40, (4, 30)
+SEEDS = 4  # new regions tried at once, or as many as there are regions already
+
+
+def _cells(sample: Sample, values: np.ndarray, weight: np.ndarray, count: int) -> np.ndarray:
+    total = np.bincount(sample.part, weight)
+    means = np.column_stack([np.bincount(sample.part, v * weight) / total for v in values.T])
+    return ward_cells(sample.links, means, total, count)
+
+
+def level_cells(model: Linearised, size: int, own: float) -> np.ndarray:
+    """Cells of about ``size`` parts that are alike in level, and so have any step at their edges.
+
+    A row's level is what the other places say of it, and the ``own`` share of its residual.
+    """
+    sample, fit = model.sample, model.with_effects(model.fit.labels, model.fit.effects)
+    rough = model.from_others(fit)[0]
+    level = fit.drift + fit.regional(sample) + rough + own * (model.residual(fit) - rough)
+    count = int(np.clip(sample.parts // size, *_LEVEL_CELLS))
+    return _cells(sample, level[:, None], model.innovations.weight, count)
+
+
+def drift_cells(model: Linearised) -> np.ndarray:
+    """Cells that are alike in every coefficient. A drift is steepest where it hides a border."""
+    sample, fit = model.sample, model.fit
+    values = sample.columns.surfaces(fit.weights)[sample.site]
+    values[:, 0] += model.from_others(fit)[0]
+    count = int(np.clip(len(values) // _ROWS_PER_SLOPE_CELL, *_SLOPE_CELLS))
+    return _cells(sample, values, np.ones(len(values)), count)
+
+
+def split_by(sample: Sample, labels: np.ndarray, seeds: list[np.ndarray]) -> np.ndarray:
+    """The labels, with each of these sets of rows cut out of the regions that it lies in."""
+    seed = np.zeros_like(labels)
+    for k, rows in enumerate(seeds, 1):
+        seed[sample.part[rows]] = k
+    return renumbered(seed * (labels.max() + 1) + labels)
+
+
+def misfit_cells(model: Linearised, fit: Fit) -> list[np.ndarray]:
+    """The compact sets of rows that the regions, without their drift, explain worst."""
+    sample = model.sample
+    residual = (model.residual(fit) + fit.drift) * np.sqrt(model.innovations.weight)
+    orders = cell_orders(sample.points[sample.site])
+    return hot_cells(orders, sample.terms[:, 1:], residual, max(SEEDS, fit.count))

@@ -1,0 +1,180 @@
+"""Scoring partitions, and climbing from one to a better one nearby.
+
+    score = log evidence(partition) - log evidence(one region) - cost of describing the partition
+
+Nothing else decides whether a region is real. So the search may be as greedy as it likes, and its
+constants trade only time against the chance of missing a better partition.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from geospclust.model.problem import one_hot
+from geospclust.runtime import search_rng
+from geospclust.solvers.borders import moves
+from geospclust.solvers.borders.codes import (
+    border_cost,
+    gate_cost,
+    link_prices,
+    piece_cost,
+)
+from geospclust.solvers.borders.evidence import Fit, Linearised, settled
+from geospclust.solvers.borders.sample import Sample
+from geospclust.solvers.settings import EM
+from geospclust.solvers.steps.gate import fit_gate
+from geospclust.solvers.steps.solution import by_unit, new_gate
+from geospclust.solvers.steps.voting import bounded
+from geospclust.spatial.links import pieces, shared_pieces
+
+_FEWEST_ROWS = 10  # in a region
+_SMOOTH = 0.3  # what a link is expected to cost on a border that a gate can draw
+# A border seems worth this much more with the variances held still than once they are refitted.
+_HELD_STILL = 1.2
+# What rows must gain for each link that they add: at first, and then to straighten the border.
+_TENSIONS = (0.6, 1.1)
+_ROUNDS = 4  # the most rounds of moves, and then of passes that settle a score
+_GATE_ROUNDS, _GATE_STEPS = 3, 50
+HOPELESS = -20.0  # a shortfall that further work on a partition seldom makes up
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A fitted partition and its score. It is ``drawn`` if a gate describes it most cheaply."""
+
+    fit: Fit
+    score: float
+    drawn: bool = False
+
+
+class Search:
+    """Scores partitions of a sample, and keeps the best that it finds for each number of regions.
+
+    Parameters
+    ----------
+    least_share : float
+        Of the rows, that a region must hold.
+
+    Attributes
+    ----------
+    null : Fit
+        The fit with one region.
+    allowed : collection of int
+        The numbers of regions now being looked for.
+    """
+
+    def __init__(self, sample: Sample, least_share: float = 0.0) -> None:
+        self.sample, self.least = sample, max(_FEWEST_ROWS, least_share * len(sample.part))
+        self.null = settled(sample, Fit.initial(sample), 2 * _ROUNDS)
+        self.found = {1: Candidate(self.null, 0.0)}
+        self.allowed: Collection[int] = ()
+        self.terms, self._parts = sample.terms.shape[1], np.arange(sample.parts)
+
+    @property
+    def best(self) -> Candidate | None:
+        """The best of those allowed that has a border."""
+        found = [c for k, c in sorted(self.found.items()) if k in self.allowed and k > 1]
+        return max(found, key=lambda c: c.score, default=None)
+
+    def keep(self, *candidates: Candidate | None) -> None:
+        for new in filter(None, candidates):
+            if new.fit.count not in self.found or new.score > self.found[new.fit.count].score:
+                self.found[new.fit.count] = new
+
+    def _scored(self, fit: Fit | None, gate: float = np.inf) -> Candidate | None:
+        """Settle a fit's evidence and take off its cost, which is ``gate`` if that is less."""
+        if fit is None:
+            return None
+        traced = border_cost(self.sample, fit.labels)
+        owed, best = self.null.evidence + min(traced, gate), self.best
+        wanted = owed + max(best.score if best else 0, 0) + HOPELESS
+        fit = settled(self.sample, fit, _ROUNDS, wanted)
+        return Candidate(fit, fit.evidence - owed, gate < traced)
+
+    def beside(self, fit: Fit, share: float, terms: int) -> Linearised:
+        """The model round a fit, whose first terms' fields keep this share of their variance."""
+        shared = np.where(self.sample.columns.term < terms, share * fit.shared, fit.shared)
+        roughness = fit.roughness.weakened(share, slopes=terms > 1)
+        return Linearised(self.sample, replace(fit, roughness=roughness, shared=shared))
+
+    def _large_enough(self, labels: np.ndarray, count: int) -> bool:
+        return bool(np.bincount(labels[self.sample.part], minlength=count).min() >= self.least)
+
+    def _joined(
+        self,
+        model: Linearised,
+        labels: np.ndarray,
+        terms: int,
+        prices: np.ndarray,
+    ) -> Fit | None:
+        """The best stage of the descent from these labels, at these prices for the links."""
+        links = self.sample.links
+
+        def worth(stage: moves.Stage) -> float:
+            cost = prices @ (stage.labels[links[0]] != stage.labels[links[1]])
+            return stage.gain - cost - piece_cost(self.sample) * pieces(links, stage.labels).max()
+
+        stages = moves.descent(model, labels, terms, prices, self.least)
+        best = max((s for s in stages if len(s.effects) in self.allowed), key=worth, default=None)
+        return None if best is None else model.with_effects(best.labels, best.effects)
+
+    def _moved(self, model: Linearised, fit: Fit, cells: np.ndarray | None = None) -> Fit:
+        """Move any cells, and then single parts, unless that leaves a partition not allowed."""
+        steps = [(self._parts, tension) for tension in _TENSIONS]
+        if cells is not None:
+            steps.insert(0, (shared_pieces(self.sample.links, fit.labels, cells), _TENSIONS[0]))
+        for block, tension in steps:
+            new = moves.moved(model, fit, block, tension)
+            if 1 < new.count in self.allowed and self._large_enough(new.labels, new.count):
+                fit = new
+        return fit
+
+    def spread_out(self, model: Linearised, labels: np.ndarray, rounds: int) -> np.ndarray:
+        """Let rough regions find their borders, before any is judged."""
+        for _ in range(rounds):
+            fit = model.with_regions(labels, self.terms)
+            labels = moves.moved(model, fit, self._parts, _TENSIONS[0]).labels
+        return labels
+
+    def pursued(
+        self, model: Linearised, labels: np.ndarray, terms: int, smooth: bool = False
+    ) -> Candidate | None:
+        """Join regions, move borders and refit the variances, in turn, until the regions hold.
+
+        With ``smooth``, links are priced as if a gate will draw them, which spares faint borders.
+        """
+        sample, fit, cells = self.sample, None, labels if terms == 1 else None
+        for _ in range(_ROUNDS):
+            model = model if fit is None else Linearised(sample, fit)
+            if smooth:
+                prices = np.full(sample.links.shape[1], _SMOOTH)
+            else:
+                prices = link_prices(sample, model.fit.labels) * (_HELD_STILL if fit else 1)
+            if (new := self._joined(model, labels, terms, prices)) is None:
+                break
+            before, fit = fit, model.refitted(self._moved(model, new, cells))
+            labels = pieces(sample.links, fit.labels)
+            if before is not None and before.count == fit.count:
+                break
+        return self._scored(fit)
+
+    def drawn(self, model: Linearised) -> Candidate | None:
+        """The model's partition as one small network draws it."""
+        sample, problem, rng = self.sample, self.sample.problem, search_rng("smooth borders")
+        fit, labels = model.fit, model.fit.labels
+        member = one_hot(torch.as_tensor(labels[sample.part], device=problem.y.device), fit.count)
+        gate = new_gate(problem, member, 1, EM(), rng, exact=True)
+        seen = problem if problem.unit is None else by_unit(problem)
+        for _ in range(_GATE_ROUNDS):
+            fit = model.with_regions(labels, fit.terms)
+            density = bounded(problem.y.new_tensor(model.log_density(fit)))
+            density = density if problem.unit is None else problem.parts.total(density)
+            gate = fit_gate(gate, seen, density, _GATE_STEPS, rng)
+            labels = gate.log_prob(problem.parts.places).argmax(0).cpu().numpy()
+            if not self._large_enough(labels, fit.count):
+                return None
+        return self._scored(replace(fit, labels=labels), gate_cost(gate, seen.s, density))

@@ -1,0 +1,109 @@
+"""Which partitions are tried, and in what order."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from functools import partial
+
+import numpy as np
+
+from geospclust.parallel import together
+from geospclust.solvers.borders import proposals
+from geospclust.solvers.borders.chains import CHAIN_REGIONS
+from geospclust.solvers.borders.codes import cut_links, piece_cost
+from geospclust.solvers.borders.evidence import Fit, Linearised
+from geospclust.solvers.borders.search import HOPELESS, Candidate, Search
+from geospclust.spatial.links import shared_pieces
+
+# A field that has absorbed a border hides it, so borders are looked for beside a weaker one. It
+# keeps this share of its variance: beside regions that are proposed, beside cells, and beside a
+# border that is known.
+_BARE, _WEAK, _HALVED = 0.02, 0.15, 0.5
+# Parts in a cell of like level, and a row's own say in it: at first, for a faint border, and in
+# turn round a known one. Cells of another size have other edges, and so lead to other borders.
+_FIRST_CELLS, _FAINT_CELLS, _FURTHER_CELLS = (10, 0.8), (14, 0.3), ((7, 0.5), (14, 1.0))
+_CHEAPEST = 0.1  # what a link costs on the simplest border that a gate can draw
+_TURNS, _PROGRESS = 12, 3.0  # the most attempts on the best partition, and the gain that counts
+
+
+def _from_regions(search: Search, labels: np.ndarray, spread: bool = False) -> Candidate | None:
+    bare = search.beside(search.null, _BARE, search.terms)
+    labels = search.spread_out(bare, labels, 3 * spread)
+    fit = bare.refitted(bare.with_regions(labels, search.terms))
+    return search.pursued(Linearised(search.sample, fit), labels, search.terms, not spread)
+
+
+def _from_levels(
+    search: Search, fit: Fit, cells: tuple[int, float], smooth: bool = False
+) -> Candidate | None:
+    model = search.beside(fit, _WEAK if fit.count == 1 else _HALVED, 1)
+    labels = shared_pieces(search.sample.links, fit.labels, proposals.level_cells(model, *cells))
+    return search.pursued(model, labels, 1, smooth)
+
+
+def _from_drift(search: Search) -> Candidate | None:
+    model = search.beside(search.null, _WEAK, search.terms)
+    labels = search.spread_out(model, proposals.drift_cells(model), 1)
+    return search.pursued(model, labels, search.terms, smooth=True)
+
+
+def _with_more(search: Search, fit: Fit) -> Candidate | None:
+    model, labels = search.beside(fit, _WEAK, search.terms), fit.labels
+    if seeds := proposals.misfit_cells(model, fit):
+        labels = search.spread_out(model, proposals.split_by(search.sample, labels, seeds), 3)
+    return search.pursued(model, labels, search.terms)
+
+
+def _try_gate(search: Search, found: Candidate | None) -> None:
+    """Let a gate draw the partition, if it could win by that."""
+    if found is None or search.best is None or found.fit.count > CHAIN_REGIONS:
+        return
+    sample, fit = search.sample, found.fit
+    cost = _CHEAPEST * cut_links(sample, fit.labels) + 2 * piece_cost(sample)
+    if fit.evidence - search.null.evidence - cost > max(search.best.score, 0):
+        search.keep(search.drawn(search.beside(fit, _HALVED, fit.terms)))
+
+
+def propose(search: Search, allowed: Collection[int], chained: np.ndarray) -> list[Candidate]:
+    """Look for regions that differ in their slopes, from the chains' labels, and for steps."""
+    search.allowed = allowed
+    found = together(
+        lambda: _from_regions(search, chained),
+        lambda: _from_levels(search, search.null, _FIRST_CELLS),
+    )
+    search.keep(*found)
+    return list(filter(None, found))
+
+
+def resume(search: Search, allowed: Collection[int], labels: np.ndarray) -> None:
+    """Start from a rough partition, such as one that was found on other rows."""
+    search.allowed = allowed
+    search.keep(found := _from_regions(search, labels, spread=True))
+    _try_gate(search, found)
+
+
+def improve(search: Search, proposed: list[Candidate]) -> None:
+    """Look for faint borders if none pays yet. Then vary the best partition until nothing gains."""
+    if search.best is None or search.best.score < 0:
+        faint = together(
+            lambda: _from_drift(search),
+            lambda: _from_levels(search, search.null, _FAINT_CELLS, smooth=True),
+        )
+        search.keep(*faint)
+        proposed = [*proposed, *filter(None, faint)]
+    for candidate in sorted(proposed, key=lambda c: -c.score):
+        if search.best is candidate or (search.best and search.best.score < 0):
+            _try_gate(search, candidate)
+    best, failed = search.best, 0
+    for turn in range(_TURNS):
+        if best is None or (turn and best.score < HOPELESS):
+            return
+        in_level = [partial(_from_levels, cells=cells) for cells in _FURTHER_CELLS]
+        ways = in_level if best.fit.terms == 1 else [partial(_with_more)]
+        if failed >= len(ways):
+            return
+        search.keep(new := ways[turn % len(ways)](search, best.fit))
+        if new is not None and best.drawn and new.fit.count != best.fit.count:
+            _try_gate(search, new)
+        before, best = best, search.best
+        failed = 0 if best and best.score > before.score + _PROGRESS else failed + 1

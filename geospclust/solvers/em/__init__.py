@@ -1,1 +1,0 @@
-"""The default solver: search a sample for partitions, then fit the best to all rows."""

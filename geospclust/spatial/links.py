@@ -1,0 +1,104 @@
+"""The links between neighbouring places, which a border must cut.
+
+Links are the edges of the Delaunay triangulation, as pairs of positions ``(2, links)``. Their
+number across a border measures its length in rows, whatever the density of the map.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import ConvexHull, Delaunay
+
+_JITTER = 1e-6  # of the map's extent
+_JOINED_SHARE = 0.3  # of the clusters, joined in one pass
+
+
+def jittered(places: np.ndarray) -> np.ndarray:
+    """The places, moved just enough that rounding breaks no tie on a grid or along a line."""
+    extent = np.ptp(places, axis=0).max() or 1.0
+    return places + _JITTER * extent * np.random.default_rng(0).uniform(-1, 1, places.shape)
+
+
+def contracted(
+    links: np.ndarray, group: np.ndarray, number: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs of groups that links join, and how many join each; a link counts its ``number``."""
+    ends, count = np.sort(group[links].astype(np.int64), axis=0), int(group.max()) + 1
+    across = ends[0] != ends[1]
+    codes, pair = np.unique((ends[0] * count + ends[1])[across], return_inverse=True)
+    totals = np.bincount(pair, None if number is None else number[across])
+    return np.stack(np.divmod(codes, count)), totals
+
+
+def triangulated(places: np.ndarray) -> np.ndarray:
+    """The triangles among distinct places in a plane or on a sphere, each anticlockwise."""
+    if len(places) <= places.shape[1]:
+        return np.zeros((0, 3), dtype=np.int64)
+    if places.shape[1] == 2:
+        return Delaunay(places).simplices.astype(np.int64)
+    hull = ConvexHull(places, qhull_options="QJ")
+    a, b, c = places[hull.simplices.T]
+    backwards = np.vecdot(np.cross(b - a, c - a), hull.equations[:, :3]) < 0
+    return np.where(backwards[:, None], hull.simplices[:, ::-1], hull.simplices).astype(np.int64)
+
+
+def links_of(triangles: np.ndarray, count: int) -> np.ndarray:
+    """The sides of the triangles among so many places. Any place left out is linked to the next."""
+    alone = np.setdiff1d(np.arange(count), triangles)
+    sides = [triangles.T[[0, 1]], triangles.T[[1, 2]], triangles.T[[0, 2]]]
+    return contracted(np.hstack([*sides, [alone, (alone + 1) % count]]), np.arange(count))[0]
+
+
+def outermost(triangles: np.ndarray) -> np.ndarray:
+    """The places on a side that only one triangle has."""
+    sides = np.hstack([triangles.T[[0, 1]], triangles.T[[1, 2]], triangles.T[[0, 2]]])
+    links, number = contracted(sides, np.arange(triangles.max(initial=0) + 1))
+    return np.unique(links[:, number == 1])
+
+
+def pieces(links: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Number the connected pieces of the labels."""
+    a, b = links[:, labels[links[0]] == labels[links[1]]]
+    graph = sparse.coo_array((np.ones(len(a)), (a, b)), (len(labels),) * 2)
+    return connected_components(graph, directed=False)[1].astype(np.int64)
+
+
+def shared_pieces(links: np.ndarray, labels: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """The connected pieces that two partitions have in common."""
+    return pieces(links, labels * (others.max() + 1) + others)
+
+
+def renumbered(labels: np.ndarray) -> np.ndarray:
+    """The same groups, numbered from 0 with no gaps."""
+    return np.unique(labels, return_inverse=True)[1]
+
+
+def best_pairs(pairs: np.ndarray, gain: np.ndarray, most: int) -> np.ndarray:
+    """The positions of up to ``most`` pairs, best first, that are the best choice of both ends."""
+    order = np.argsort(-gain, kind="stable")
+    best = np.full(pairs.max() + 1, len(order))
+    rank = np.arange(len(order))
+    np.minimum.at(best, pairs[:, order].ravel(), np.tile(rank, 2))
+    return order[(best[pairs[:, order]] == rank).all(axis=0)][:most]
+
+
+def joined(count: int, pairs: np.ndarray) -> np.ndarray:
+    """The new number of each of ``count`` groups, once these disjoint pairs are one."""
+    into = np.arange(count)
+    into[pairs[1]] = pairs[0]
+    return renumbered(into)
+
+
+def ward_cells(links: np.ndarray, values: np.ndarray, weight: np.ndarray, count: int) -> np.ndarray:
+    """Connected cells of like ``values (places, q)``, by Ward's method with many joins a pass."""
+    cell, totals = np.arange(len(weight)), values * weight[:, None]
+    while len(weight) > count and links.size:
+        (a, b), means = links, totals / weight[:, None]
+        loss = np.square(means[a] - means[b]).sum(axis=1) / (1 / weight[a] + 1 / weight[b])
+        most = min(len(weight) - count, int(_JOINED_SHARE * len(weight)) + 1)
+        into = joined(len(weight), links[:, best_pairs(links, -loss, most)])
+        totals = np.column_stack([np.bincount(into, v) for v in totals.T])
+        cell, weight, links = into[cell], np.bincount(into, weight), contracted(links, into)[0]
+    return cell

@@ -1,0 +1,114 @@
+"""The parts of the score, against plain algebra and against what makes a code a code."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.spatial.distance import cdist
+
+from geospclust.pipeline.problems import problem_of
+from geospclust.solvers.borders import codes, innovations
+from geospclust.solvers.borders.evidence import Fit, Linearised, settled
+from geospclust.solvers.borders.innovations import Innovations, Places, Roughness
+from geospclust.solvers.borders.moves import descent
+from geospclust.solvers.borders.sample import Sample
+from geospclust.spatial import links
+from tests.helpers import fit, halves
+
+
+def sample_of(rows, **arguments):
+    return Sample(problem_of(fit(rows, 1, fit_arguments=arguments)._findings.result, False)[0])
+
+
+@pytest.fixture(scope="module")
+def sample():
+    return sample_of(halves(900)[0])
+
+
+@pytest.mark.parametrize("repeats", [1, 3])
+def test_with_every_earlier_place_the_innovations_give_the_exact_likelihood(monkeypatch, repeats):
+    monkeypatch.setattr(innovations, "_TAILS", 1e9)
+    rng = np.random.default_rng(200)
+    points, site = rng.uniform(size=(12, 2)), np.arange(12).repeat(repeats)
+    weight, values = rng.uniform(0.5, 2, len(site)), rng.normal(size=(2, len(site)))
+    places = Places(points, site, np.zeros((len(site), 0)), rng)
+    found = Innovations(
+        places, Roughness(np.array([0.5, 2, 0, 0.2, 0.3]), np.zeros(2)), weight, False
+    )
+    apart = cdist(points, points)
+    spacing = np.median(np.sort(apart)[:, 1])
+    short, long = (np.exp(-apart / spacing / reach) for reach in innovations._RANGES)
+    covariance = (0.5 * short + 2 * long + 0.2 * np.eye(12))[site][:, site] + np.diag(0.3 / weight)
+    ours = [found.spread(found(v)).log_density(found(v)) for v in values]
+    exact = stats.multivariate_normal(cov=covariance).logpdf(values)
+    # The two differ by a constant, which depends on the weights alone.
+    assert ours[0] - ours[1] == pytest.approx(exact[0] - exact[1], rel=1e-3)
+
+
+def test_the_rough_fields_variance_and_the_noise_are_learned():
+    rng = np.random.default_rng(200)
+    points, site = rng.uniform(size=(1000, 2)), np.arange(1000).repeat(2)
+    field = np.linalg.cholesky(np.exp(-cdist(points, points) / 0.15)) @ rng.normal(size=1000)
+    places = Places(points, site, np.zeros((2000, 0)), rng)
+
+    def learned(values):
+        roughness = Roughness.initial(1, 0.1)
+        for _ in range(8):
+            roughness = Innovations(places, roughness, np.ones(2000), False).improved(values)
+        return roughness.variances
+
+    noise = 0.5 * rng.standard_t(6, 2000)
+    rough, plain = learned(field[site] + noise), learned(noise)
+    assert rough[-1] == pytest.approx(0.25, rel=0.25) == plain[-1]
+    assert rough[:2].sum() > 0.4 > 0.02 > plain[:2].sum()
+
+
+def test_the_descent_gives_the_gain_that_a_fresh_fit_does(sample):
+    model = Linearised(sample, settled(sample, Fit.initial(sample), 3))
+    start = links.ward_cells(sample.links, sample.points, np.ones(sample.parts), 20)
+    prices = np.full(sample.links.shape[1], 0.5)
+    for stage in descent(model, start, 2, prices, 10):
+        first = next(descent(model, stage.labels, 2, prices, 10))
+        assert first.gain == pytest.approx(stage.gain)
+        np.testing.assert_allclose(model.with_regions(stage.labels, 2).effects, stage.effects, 1e-5)
+    assert len(stage.effects) == 2
+
+
+def test_the_chances_of_all_partitions_add_up_to_no_more_than_the_prior_odds():
+    """Kraft's inequality, which is what stops a search from fooling the score."""
+    small = sample_of(halves(40)[0])
+    small.points = small.points[::4]
+    small.triangles, small.site = links.triangulated(small.points), np.arange(10)
+    small.links, small.outer = links.links_of(small.triangles, 10), links.outermost(small.triangles)
+    small.part = small.site
+    every = [np.array([0, *v]) for v in itertools.product((0, 1), repeat=9)][1:]
+    total = sum(np.exp(-codes.border_cost(small, labels)) for labels in every)
+    assert 0.001 < total < 1 / 50
+
+
+def test_a_straight_border_is_cheaper_by_the_link_than_a_ragged_one(sample):
+    east = sample.points[:, 0]
+    ragged = east + 0.1 * np.random.default_rng(200).normal(size=len(east)) > 0
+    ragged = np.isin(piece := links.pieces(sample.links, ragged), np.bincount(piece).argmax())
+    straight, winding = (
+        codes.link_prices(sample, v)[v[sample.links[0]] != v[sample.links[1]]].mean()
+        for v in ((east > 0).astype(int), ragged.astype(int))
+    )
+    assert straight < 0.45 < 0.5 < winding
+
+
+def test_units_can_be_named_one_by_one():
+    rows = halves(900)[0]
+    x, y = (rows.get_coordinates().to_numpy() // 2500 % 4).T
+    sample = sample_of(rows, units=(4 * x + y).astype(int))
+    chequers = (np.arange(16) // 4 + np.arange(16)) % 2
+    assert codes.border_cost(sample, chequers) <= codes.PRIOR_ODDS + 15 * np.log(2) + 1e-9
+
+
+def test_a_planted_step_costs_the_fit_without_it_evidence(sample):
+    null = settled(sample, Fit.initial(sample), 6)
+    step = 3.0 * (sample.points[sample.site, 1] > 0)
+    planted = settled(sample.with_step(step), replace(null, evidence=-np.inf), 6)
+    assert planted.evidence < null.evidence - 30

@@ -1,0 +1,35 @@
+import numpy as np
+import pytest
+
+from geospclust.spatial import links
+
+
+def test_links_on_a_grid_a_line_and_a_globe_join_every_place():
+    rng = np.random.default_rng(200)
+    globe = rng.normal(size=(60, 3))
+    layouts = [
+        np.argwhere(np.ones((8, 8))) * 1.0,
+        np.column_stack([np.arange(30.0), np.zeros(30)]),
+        globe / np.linalg.norm(globe, axis=1, keepdims=True),
+        rng.normal(size=(2, 2)),
+    ]
+    for places in layouts:
+        found = links.links_of(links.triangulated(links.jittered(places)), len(places))
+        assert links.pieces(found, np.zeros(len(places))).max() == 0
+        assert found.shape[1] <= 3 * len(places)
+
+
+def test_triangles_on_a_globe_run_anticlockwise_seen_from_outside():
+    places = np.random.default_rng(200).normal(size=(60, 3))
+    places /= np.linalg.norm(places, axis=1, keepdims=True)
+    triangles = links.triangulated(places)
+    assert (np.linalg.det(places[triangles]) > 0).all()
+    assert not len(links.outermost(triangles))
+
+
+@pytest.mark.parametrize("count", [2, 15])
+def test_wards_cells_are_connected_and_keep_to_one_side_of_a_step(count):
+    places = np.random.default_rng(200).uniform(size=(400, 2))
+    found, side = links.links_of(links.triangulated(places), 400), places[:, 0] > 0.3
+    cells = links.ward_cells(found, 10.0 * side[:, None] + places[:, 1:], np.ones(400), count)
+    assert cells.max() + 1 == count == links.shared_pieces(found, cells, side * 1).max() + 1
