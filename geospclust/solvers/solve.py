@@ -24,7 +24,6 @@ from geospclust.solvers.steps.solution import SHAPING_ROWS, Solution, on_all_row
 from geospclust.solvers.zoning.zones import Zoner
 
 _KNOWN, _EXACT = 10.0, 0.03  # the log-odds of a region that is given, and its votes' softness
-_NOTHING_LEFT = 0.1  # a correlation with neighbours' residuals, beyond the most that chance gives
 _MUCH = 0.3  # of what location explains: regions that account for less are better made as zones
 
 
@@ -53,9 +52,9 @@ def solve(
     rows = problem.draw(CHAIN_ROWS, search_rng("rows to search"))
     sample = sample_of(problem, rows)
     chained = run_chains(sample, [count], job.em.starts)[count]
-    if len(rows) == len(problem) and chained.left < _NOTHING_LEFT + 2 / len(rows) ** 0.5:
+    if len(rows) == len(problem) and chained.is_complete:
         return finish(problem, problem, chained.member, job.em, rng, rest)
-    found = Finding(problem, rows, Search(sample))
+    found = Finding(problem, rows, Search(sample.within(chained.labels)))
     propose(found.search, [count], chained.labels)
     if found.search.best and (found.evidence > 0 or found.share_explained() > _MUCH):
         return deliver(job, found.with_small_regions(0), rng, rest)

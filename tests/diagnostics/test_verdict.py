@@ -9,7 +9,8 @@ import shapely
 import geospclust as gsc
 from benchmarks.worlds import draw, family_of
 from geospclust.diagnostics.next_steps import next_steps
-from geospclust.solvers.borders import codes
+from geospclust.solvers.borders import search
+from geospclust.solvers.borders.codes import prior_odds
 from tests.helpers import fit, fit_world, halves, wrong
 
 
@@ -94,7 +95,7 @@ def test_a_uniform_world(rows):
 
 def test_a_border_that_falls_just_short_is_unclear_and_is_shown(rows, monkeypatch, tmp_path):
     evidence = fit(rows, "auto").verdict_.evidence
-    monkeypatch.setattr(codes, "PRIOR_ODDS", codes.PRIOR_ODDS + evidence + 2.5)
+    monkeypatch.setattr(search, "prior_odds", lambda *given: prior_odds(*given) + evidence + 2.5)
     fit(rows, "auto").save(tmp_path / "m.gsc")
     model = gsc.load(tmp_path / "m.gsc")
     assert (model.n_regions_, model.verdict_.kind) == (1, "unclear")

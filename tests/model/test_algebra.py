@@ -73,7 +73,7 @@ def test_the_gate_gradient_equals_autograd():
     logits = net.outer[..., :-1] @ (net.inner @ gate_inputs(s).float()).tanh() + net.outer[..., -1:]
     torch.testing.assert_close(logits, gate.logits(gate_inputs(s).float()))
     prob = logits.softmax(1)
-    plain = (prob * target).sum((1, 2)) + flat.square() @ borders._decay(gate) / 2
+    plain = (prob * target).sum((1, 2)) + flat.square() @ borders.weight_decay(gate) / 2
     torch.testing.assert_close(value, plain)
     torch.testing.assert_close(gradient, torch.autograd.grad(plain.sum(), flat)[0])
 

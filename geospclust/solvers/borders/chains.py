@@ -30,6 +30,10 @@ CHAIN_ROWS, CHAIN_REGIONS = (
     4000,
     10,
 )  # the most that the chains see, and offer unless asked for more
+_TERMS = 10  # the most that the chains' experts have; the cost grows with the square
+# Nothing is left if residuals have no more than this correlation with their neighbours', beyond the
+# most that chance gives, or no more than this share of the covariance that one region leaves.
+_FAINT, _LITTLE = 0.1, 0.03
 _PER_REGION = 10.0  # pseudo-likelihood that a further region must add to be proposed
 _PATCHES = 16
 # A narrow vote keeps thin regions; a wide one finds faint ones.
@@ -119,7 +123,7 @@ class _Chains:
         noise = (value * share).sum(-1, keepdim=True) / share.sum(-1, keepdim=True)
         self.noise = noise.clamp_min(max(family.least_noise, 1e-3))
         self.robust_weight = self.likelihood.robust_weight(own[0], own[1], self.noise)
-        self.residual = (self.robust_weight * self.likelihood.slope(own[0], self.noise)[0])[:, 0]
+        self.residual = (self.robust_weight * (self.likelihood.y - family.mean(own[0])))[:, 0]
         return total.sum((1, 2))
 
     def merge(self) -> None:
@@ -173,20 +177,25 @@ class Chained:
         Its pseudo-likelihood.
     member : Tensor, (K, n)
         The memberships of the sample's rows, whose parts have the ``labels``.
-    left : float
-        The correlation between a row's residual and its neighbours', in level and slopes together.
-        It is near zero if the regions account for all that location does.
+    is_complete : bool
+        Whether the regions leave next to no pattern on the map, in level or in slopes.
     """
 
     score: float
     member: Tensor
     labels: np.ndarray
-    left: float
+    is_complete: bool
 
     @staticmethod
     def best(found: list[Chained]) -> Chained:
         """It is better to err towards too many regions, since the search can join them."""
         return max(found, key=lambda each: each.score - _PER_REGION * len(each.member))
+
+
+def _pattern(pull: Tensor, average: Averager) -> tuple[float, float]:
+    """The total covariance of these values with their neighbours', and the largest correlation."""
+    around = average(pull)
+    return float((pull * around).sum()), float(torch.cosine_similarity(pull, around).max())
 
 
 def run_chains(sample: Sample, wanted: Collection[int], starts: int) -> dict[int, Chained]:
@@ -195,7 +204,7 @@ def run_chains(sample: Sample, wanted: Collection[int], starts: int) -> dict[int
         return {}
     whole, rng = sample.problem, search_rng("chains")
     rows = whole.draw(CHAIN_ROWS, rng)
-    problem, columns = whole.take(rows), whole.y.new_tensor(sample.terms).T[:, rows]
+    problem, columns = whole.take(rows), whole.y.new_tensor(sample.terms).T[:_TERMS, rows]
     base = whole.y.new_tensor(sample.pooled)[rows] + problem.offset
     patches = max(_PATCHES, 3 * max(wanted) // 2)
     size = max(min(patches, len(problem) // ROWS_PER_PATCH), max(wanted) + 2)
@@ -214,16 +223,17 @@ def run_chains(sample: Sample, wanted: Collection[int], starts: int) -> dict[int
         lambda team: _Chains(problem, columns, base, sample.noise, *team).sweep(wanted), teams
     )
     closest, found = nearest(problem.s, whole.s), {}
+    before = _pattern((problem.y - problem.family.mean(base)) * columns, votes[0])[0]
     closest[rows] = torch.arange(len(rows), device=rows.device)
     for count in swept[0]:
         score, member, residual = (
             torch.cat(v) for v in zip(*(t[count] for t in swept), strict=True)
         )
-        member, pull = member[score.argmax()], residual[score.argmax()] * columns
-        around = votes[0](pull)
-        left = ((pull * around).sum(1) / (pull.norm(dim=1) * around.norm(dim=1) + 1e-300)).max()
+        member = member[score.argmax()]
+        left, alike = _pattern(residual[score.argmax()] * columns, votes[0])
+        is_complete = alike < _FAINT + 2 / len(problem) ** 0.5 or left < _LITTLE * before
         labels = whole.parts.total((member + votes[0](member))[:, closest]).argmax(0).cpu().numpy()
         found[count] = Chained(
-            float(score.max()), member[:, closest], renumbered(labels), float(left)
+            float(score.max()), member[:, closest], renumbered(labels), is_complete
         )
     return found

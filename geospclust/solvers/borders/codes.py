@@ -18,8 +18,7 @@ from geospclust.solvers.steps.gate import weight_decay
 from geospclust.solvers.steps.voting import TRACED
 from geospclust.spatial.links import pieces, renumbered
 
-# The prior odds against any border, which make that chance 1 in 50 for a score of zero.
-PRIOR_ODDS = math.log(50)
+_EVEN_ODDS = 4.0  # against a border that cuts off half of the rows or more
 # A border through a triangulation is a self-avoiding walk on its dual. On the honeycomb such a walk
 # has this many ways to go on at each step (Duminil-Copin and Smirnov 2012).
 _PER_LINK = math.log(math.sqrt(2 + math.sqrt(2)))
@@ -31,6 +30,15 @@ _NEWTON_STEPS = 8
 def piece_cost(sample: Sample) -> float:
     """Naming the link at which a piece's border starts."""
     return math.log(2 * sample.links.shape[1] + 1)
+
+
+def prior_odds(sample: Sample, labels: np.ndarray) -> float:
+    """The log odds against any border. They rise as fewer rows lie outside the largest region.
+
+    Real maps are full of odd patches, and a small region is seldom what a user is looking for.
+    """
+    outside = 1 - np.bincount(labels[sample.part]).max() / len(sample.part)
+    return math.log(_EVEN_ODDS * max(0.5 / outside, 1))
 
 
 def cut_links(sample: Sample, labels: np.ndarray) -> int:
@@ -118,7 +126,7 @@ def border_cost(sample: Sample, labels: np.ndarray) -> float:
         )
     if sample.problem.unit is not None:
         ways.append(len(labels) * math.log(count) - math.lgamma(count + 1))
-    return PRIOR_ODDS + min(ways)
+    return min(ways)
 
 
 def link_prices(sample: Sample, labels: np.ndarray) -> np.ndarray:
@@ -149,4 +157,4 @@ def gate_cost(gate: Gate, s: torch.Tensor, log_density: torch.Tensor) -> float:
     decay = weight_decay(gate)
     gradients = torch.cat([by_inner.flatten(0, 1), by_outer.flatten(0, 1)]) / decay.sqrt()[:, None]
     volume = torch.linalg.eigvalsh(gradients @ gradients.T).clamp_min(0).log1p().sum()
-    return PRIOR_ODDS + float(gate.flatten()[0].square() @ decay + volume) / 2
+    return float(gate.flatten()[0].square() @ decay + volume) / 2

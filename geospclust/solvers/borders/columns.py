@@ -14,7 +14,8 @@ from geospclust.spatial.links import renumbered
 
 # The cost of a pass grows with the square of the columns. Finer change is left to the rough field.
 _ROWS_PER_KNOT, _LEVEL_KNOTS = 20, (42, 90)
-_OCTAVES, FINE_TERMS = 3, 4  # of the drift in the first so many coefficients; others have one fewer
+# The drift in the first so many coefficients has three octaves, in the next two, and in others one.
+FINE_TERMS, _BROAD_TERMS = 4, 9
 _IDLE = 0.3  # a hidden unit is left out if the data determines less than this share of its weight
 
 
@@ -47,7 +48,7 @@ class Columns:
             len(field.knots),
         )
         # A coefficient lacks the first function, which is nearly constant.
-        ends = [1 + octaves_size(_OCTAVES - (j >= FINE_TERMS)) for j in range(count - 1)]
+        ends = [1 + octaves_size(1 + (j < FINE_TERMS) + (j < _BROAD_TERMS)) for j in range(count - 1)]
         functions = [np.arange(every), *(np.arange(1, min(end, every)) for end in ends)]
         self._function = np.concatenate(functions)
         self._surface = np.repeat(np.arange(count), [len(some) for some in functions])

@@ -18,7 +18,7 @@ from geospclust.model.problem import Problem
 from geospclust.parallel import cores, in_parallel, pieces, together
 from geospclust.runtime import Progress, portion, search_rng, silent
 from geospclust.solvers.borders.chains import CHAIN_REGIONS, Chained, run_chains
-from geospclust.solvers.borders.codes import PRIOR_ODDS, border_cost, piece_cost
+from geospclust.solvers.borders.codes import border_cost, piece_cost
 from geospclust.solvers.borders.evidence import Fit, Linearised, settled
 from geospclust.solvers.borders.outcome import Outcome
 from geospclust.solvers.borders.proposals import SEEDS, split_by
@@ -60,9 +60,9 @@ class Finding:
 
     @property
     def evidence(self) -> float:
-        """The best score of any border. If none could be drawn, the least that one would cost."""
+        """The best score of any border. If none was drawn, about what the least would cost."""
         best = self.search.best
-        return best.score if best else -PRIOR_ODDS - piece_cost(self.search.sample)
+        return best.score if best else -2 * piece_cost(self.search.sample)
 
     def outcome(self) -> Outcome:
         best, won = self.search.best, self.winner
@@ -184,7 +184,7 @@ def least_step(sample: Sample, fit: Fit) -> float:
     side = (along > np.median(along[sample.part])).astype(np.int64)
     if not side.any():
         return np.inf
-    cost, model = border_cost(sample, side) + piece_cost(sample) / 2, Linearised(sample, fit)
+    cost, model = border_cost(sample, side) + piece_cost(sample), Linearised(sample, fit)
     step = 2 * float(np.median(model.spread.variance[: len(sample.points)])) ** 0.5
     # A drift that was switched off would be slow to take the step up.
     ready = np.where(sample.columns.term == 0, fit.shared.clip(step**2 / 10), fit.shared)
@@ -205,9 +205,8 @@ def _searched(
 ) -> Search:
     several = [some for some in allowed if max(some) > 1]
     wanted = {k for some in several for k in some if 1 < k <= max(CHAIN_REGIONS, min(some))}
-    search, chains = together(
-        lambda: Search(sample, least_share), lambda: run_chains(sample, wanted, starts)
-    )
+    chains = run_chains(sample, wanted, starts)
+    search = Search(sample.within(Chained.best([*chains.values()]).labels) if chains else sample, least_share)
     for done, some in enumerate(several):
         progress("proposing borders", (done + 0.2) / len(several))
         chained = Chained.best([chains[k] for k in some if k in chains])

@@ -116,15 +116,18 @@ class Sample:
 
         The plain expert's function is on offer since much of it may be regions in disguise.
         """
-        prior = self._expert.prior
+        prior, self._functions = self._expert.prior, weights
+        for name in ("places", "columns"):  # which depend on the terms
+            vars(self).pop(name, None)
         free = prior.free[prior.group]
         each = torch.eye(len(free), dtype=weights.dtype, device=free.device)[1:][free[1:]]
         mixing = torch.cat([each, weights * free])
         values = mixing @ self._units
-        varies = values.std(1) > 1e-6
+        spread = values.std(1)
+        varies = spread > 1e-6
         mixing, values = mixing[varies], values[varies]
         mixing[:, 0] -= values.mean(1)
-        mixing /= values.std(1, keepdim=True)
+        mixing /= spread[varies, None]
         columns = self._terms_of(mixing, self._units)[:, 1:]
         lines = (mixing[:, 1 : 1 + self.problem.x.shape[1]] != 0).sum(1) == 1
         lines &= (mixing[:, 1:] != 0).sum(1) == 1
@@ -155,6 +158,16 @@ class Sample:
         terms = self._terms_of(self._mixing, units)
         return terms, self.columns.common(units, terms) @ self.columns.of_common(weights)
 
+    def within(self, labels: np.ndarray) -> Sample:
+        """The same rows, with terms chosen again with these regions as patches too.
+
+        A curve that only a thin region has is lost in patches that straddle its borders.
+        """
+        other = copy(self)
+        other._patches = [*self._patches, labels[self.part]]
+        other._choose_terms(self._functions)
+        return other
+
     def enriched(self, labels: np.ndarray, width: int) -> Sample | None:
         """The same rows with the dense units that these regions need; None if they need none.
 
@@ -170,8 +183,6 @@ class Sample:
             return None
         design, other = Design(problem, replace(self._hidden, dense=dense), None, True), copy(self)
         each, one = (fit_experts(design, v, rounds=2) for v in (member, member.sum(0, True)))
-        for name in ("places", "columns"):
-            vars(other).pop(name, None)
         other._use(design.hidden, one)
         other._choose_terms(torch.cat([each.posterior.weight, one.posterior.weight]))
         return other

@@ -22,6 +22,7 @@ from geospclust.solvers.borders.codes import (
     gate_cost,
     link_prices,
     piece_cost,
+    prior_odds,
 )
 from geospclust.solvers.borders.evidence import Fit, Linearised, settled
 from geospclust.solvers.borders.sample import Sample
@@ -90,7 +91,8 @@ class Search:
         if fit is None:
             return None
         traced = border_cost(self.sample, fit.labels)
-        owed, best = self.null.evidence + min(traced, gate), self.best
+        owed = self.null.evidence + min(traced, gate) + prior_odds(self.sample, fit.labels)
+        best = self.best
         wanted = owed + max(best.score if best else 0, 0) + HOPELESS
         fit = settled(self.sample, fit, _ROUNDS, wanted)
         return Candidate(fit, fit.evidence - owed, gate < traced)
@@ -105,11 +107,7 @@ class Search:
         return bool(np.bincount(labels[self.sample.part], minlength=count).min() >= self.least)
 
     def _joined(
-        self,
-        model: Linearised,
-        labels: np.ndarray,
-        terms: int,
-        prices: np.ndarray,
+        self, model: Linearised, labels: np.ndarray, terms: int, prices: np.ndarray, allowed: Collection[int]
     ) -> Fit | None:
         """The best stage of the descent from these labels, at these prices for the links."""
         links = self.sample.links
@@ -119,7 +117,7 @@ class Search:
             return stage.gain - cost - piece_cost(self.sample) * pieces(links, stage.labels).max()
 
         stages = moves.descent(model, labels, terms, prices, self.least)
-        best = max((s for s in stages if len(s.effects) in self.allowed), key=worth, default=None)
+        best = max((s for s in stages if len(s.effects) in allowed), key=worth, default=None)
         return None if best is None else model.with_effects(best.labels, best.effects)
 
     def _moved(self, model: Linearised, fit: Fit, cells: np.ndarray | None = None) -> Fit:
@@ -154,13 +152,24 @@ class Search:
                 prices = np.full(sample.links.shape[1], _SMOOTH)
             else:
                 prices = link_prices(sample, model.fit.labels) * (_HELD_STILL if fit else 1)
-            if (new := self._joined(model, labels, terms, prices)) is None:
+            if (new := self._joined(model, labels, terms, prices, self.allowed)) is None:
                 break
             before, fit = fit, model.refitted(self._moved(model, new, cells))
             labels = pieces(sample.links, fit.labels)
             if before is not None and before.count == fit.count:
                 break
         return self._scored(fit)
+
+    def with_one_fewer(self, fit: Fit) -> Candidate | None:
+        """The partition with its two most alike regions joined, whether or not that seems to pay.
+
+        Only once the variances are refitted can a drift take over what a false border did.
+        """
+        if fit.count == 2 or fit.count - 1 not in self.allowed:
+            return None
+        model, prices = Linearised(self.sample, fit), link_prices(self.sample, fit.labels)
+        new = self._joined(model, fit.labels, fit.terms, prices, [fit.count - 1])
+        return self._scored(new and model.refitted(self._moved(model, new)))
 
     def drawn(self, model: Linearised) -> Candidate | None:
         """The model's partition as one small network draws it."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from functools import partial
 
 import numpy as np
@@ -94,16 +94,18 @@ def improve(search: Search, proposed: list[Candidate]) -> None:
     for candidate in sorted(proposed, key=lambda c: -c.score):
         if search.best is candidate or (search.best and search.best.score < 0):
             _try_gate(search, candidate)
-    best, failed = search.best, 0
+    best, failed, way = search.best, 0, 0
     for turn in range(_TURNS):
-        if best is None or (turn and best.score < HOPELESS):
+        if best is None or (turn > 1 and best.score < HOPELESS):
             return
-        in_level = [partial(_from_levels, cells=cells) for cells in _FURTHER_CELLS]
-        ways = in_level if best.fit.terms == 1 else [partial(_with_more)]
+        ways: list[Callable[[Search, Fit], Candidate | None]] = [Search.with_one_fewer, _with_more]
+        if best.fit.terms == 1:
+            ways = [partial(_from_levels, cells=cells) for cells in _FURTHER_CELLS]
         if failed >= len(ways):
             return
-        search.keep(new := ways[turn % len(ways)](search, best.fit))
+        search.keep(new := ways[way % len(ways)](search, best.fit))
         if new is not None and best.drawn and new.fit.count != best.fit.count:
             _try_gate(search, new)
         before, best = best, search.best
         failed = 0 if best and best.score > before.score + _PROGRESS else failed + 1
+        way += failed > 0 or best is None or best.fit.terms == 1  # what has paid is tried again

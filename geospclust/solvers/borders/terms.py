@@ -1,8 +1,8 @@
 """Choosing the terms whose coefficients may jump at a border, or drift.
 
 They are the few hidden units along which one expert fails differently from patch to patch of the
-map. They may be curves or products, so regions with equal slopes are still seen. No partition has
-a say in the choice, which therefore favours borders no more than drift.
+map. They may be curves or products, so regions with equal slopes are still seen. Every term that may
+jump may also drift, so the choice favours borders no more than drift.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ import numpy as np
 from geospclust.solvers.steps.screening import PATCHES, ROWS_PER_PATCH
 from geospclust.spatial.links import ward_cells
 
-_MOST_TERMS = 12  # beside the level
+_MOST_TERMS = 15  # beside the level
 _FEW_COVARIATES = 6  # with no more than this, each is a term
 _USEFUL = 2.0  # log evidence that a term must add
 _SPREADS = np.array([0.003, 0.01, 0.03, 0.1, 0.3, 1, 3])  # of a coefficient, over the noise

@@ -111,7 +111,7 @@ def with_votes(
     righted = (judged.gather(0, voted[None]) - judged.gather(0, smooth.argmax(0)[None])).sum()
     own = one_hot(voted, gate.n_regions).T.float().contiguous()
     links = _LINKS_PER_PLACE * (1 - (own * ballot(own)).sum(1)).sum()
-    if best - cost < fit(smooth.float()) + _CLEAR_GAIN and righted <= TRACED * links:
+    if best - cost < fit(smooth.float()) + _CLEAR_GAIN and righted - cost <= TRACED * links:
         return gate, smooth[:, sites.index]
     votes = Votes(sites.places, log_odds * belief.T.contiguous(), weight, _SOFTNESS)
     log_prob = (weight * network + log_odds * ballot(belief).T).double().log_softmax(0)

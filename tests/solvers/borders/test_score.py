@@ -76,7 +76,7 @@ def test_the_descent_gives_the_gain_that_a_fresh_fit_does(sample):
     assert len(stage.effects) == 2
 
 
-def test_the_chances_of_all_partitions_add_up_to_no_more_than_the_prior_odds():
+def test_the_chances_of_all_partitions_add_up_to_no_more_than_one():
     """Kraft's inequality, which is what stops a search from fooling the score."""
     small = sample_of(halves(40)[0])
     small.points = small.points[::4]
@@ -85,7 +85,7 @@ def test_the_chances_of_all_partitions_add_up_to_no_more_than_the_prior_odds():
     small.part = small.site
     every = [np.array([0, *v]) for v in itertools.product((0, 1), repeat=9)][1:]
     total = sum(np.exp(-codes.border_cost(small, labels)) for labels in every)
-    assert 0.001 < total < 1 / 50
+    assert 0.05 < total < 1
 
 
 def test_a_straight_border_is_cheaper_by_the_link_than_a_ragged_one(sample):
@@ -104,7 +104,7 @@ def test_units_can_be_named_one_by_one():
     x, y = (rows.get_coordinates().to_numpy() // 2500 % 4).T
     sample = sample_of(rows, units=(4 * x + y).astype(int))
     chequers = (np.arange(16) // 4 + np.arange(16)) % 2
-    assert codes.border_cost(sample, chequers) <= codes.PRIOR_ODDS + 15 * np.log(2) + 1e-9
+    assert codes.border_cost(sample, chequers) <= 15 * np.log(2) + 1e-9
 
 
 def test_a_planted_step_costs_the_fit_without_it_evidence(sample):
