@@ -15,7 +15,7 @@ WIDTH = 640
 with tempfile.TemporaryDirectory() as folder, sync_playwright() as driver:
     browser = driver.chromium.launch(executable_path=shutil.which("chromium"))
     page, tops = browser.new_page(viewport={"width": WIDTH, "height": 900}, offline=True), []
-    for name in ("Taxi", "King County"):
+    for name in ("Medicaid 2015", "King County"):
         report = Path(folder) / "report.html"
         real.load(name).fit(0, n_jobs=-1).report(report)
         page.goto(report.as_uri())

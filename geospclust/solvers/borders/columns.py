@@ -48,7 +48,9 @@ class Columns:
             len(field.knots),
         )
         # A coefficient lacks the first function, which is nearly constant.
-        ends = [1 + octaves_size(1 + (j < FINE_TERMS) + (j < _BROAD_TERMS)) for j in range(count - 1)]
+        ends = [
+            1 + octaves_size(1 + (j < FINE_TERMS) + (j < _BROAD_TERMS)) for j in range(count - 1)
+        ]
         functions = [np.arange(every), *(np.arange(1, min(end, every)) for end in ends)]
         self._function = np.concatenate(functions)
         self._surface = np.repeat(np.arange(count), [len(some) for some in functions])

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from geospclust.model.penalties import Penalties
 from geospclust.model.problem import Problem
-from geospclust.parallel import cores, in_parallel, pieces, together
+from geospclust.parallel import cores, in_parallel, pieces
 from geospclust.runtime import Progress, portion, search_rng, silent
 from geospclust.solvers.borders.chains import CHAIN_REGIONS, Chained, run_chains
 from geospclust.solvers.borders.codes import border_cost, piece_cost
@@ -206,7 +206,9 @@ def _searched(
     several = [some for some in allowed if max(some) > 1]
     wanted = {k for some in several for k in some if 1 < k <= max(CHAIN_REGIONS, min(some))}
     chains = run_chains(sample, wanted, starts)
-    search = Search(sample.within(Chained.best([*chains.values()]).labels) if chains else sample, least_share)
+    search = Search(
+        sample.within(Chained.best([*chains.values()]).labels) if chains else sample, least_share
+    )
     for done, some in enumerate(several):
         progress("proposing borders", (done + 0.2) / len(several))
         chained = Chained.best([chains[k] for k in some if k in chains])

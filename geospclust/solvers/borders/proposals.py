@@ -10,10 +10,10 @@ import numpy as np
 from geospclust.solvers.borders.evidence import Fit, Linearised
 from geospclust.solvers.borders.sample import Sample
 from geospclust.solvers.borders.scan import cell_orders, hot_cells
-from geospclust.spatial.links import renumbered, ward_cells
+from geospclust.spatial.links import renumbered, shared_pieces, ward_cells
 
 _LEVEL_CELLS = (30, 500)  # the fewest and the most; the cost grows with the cube
-_ROWS_PER_SLOPE_CELL, _SLOPE_CELLS = 40, (4, 30)
+_SURFACES, _CELLS_PER_SURFACE = 4, 3
 SEEDS = 4  # new regions tried at once, or as many as there are regions already
 
 
@@ -30,18 +30,22 @@ def level_cells(model: Linearised, size: int, own: float) -> np.ndarray:
     """
     sample, fit = model.sample, model.with_effects(model.fit.labels, model.fit.effects)
     rough = model.from_others(fit)[0]
-    level = fit.drift + fit.regional(sample) + rough + own * (model.residual(fit) - rough)
+    level = sample.columns.surfaces(fit.weights)[sample.site, 0] + fit.regional(sample) + rough
+    level += own * (model.residual(fit) - rough)
     count = int(np.clip(sample.parts // size, *_LEVEL_CELLS))
     return _cells(sample, level[:, None], model.innovations.weight, count)
 
 
 def drift_cells(model: Linearised) -> np.ndarray:
-    """Cells that are alike in every coefficient. A drift is steepest where it hides a border."""
+    """The map cut where each of the main coefficients is steepest, as it is at a hidden border."""
     sample, fit = model.sample, model.fit
     values = sample.columns.surfaces(fit.weights)[sample.site]
     values[:, 0] += model.from_others(fit)[0]
-    count = int(np.clip(len(values) // _ROWS_PER_SLOPE_CELL, *_SLOPE_CELLS))
-    return _cells(sample, values, np.ones(len(values)), count)
+    cells = np.zeros(sample.parts, dtype=np.int64)
+    for surface in values.T[np.argsort(-values.std(axis=0))[:_SURFACES]]:
+        cut = _cells(sample, surface[:, None], np.ones(len(surface)), _CELLS_PER_SURFACE)
+        cells = shared_pieces(sample.links, cells, cut)
+    return cells
 
 
 def split_by(sample: Sample, labels: np.ndarray, seeds: list[np.ndarray]) -> np.ndarray:

@@ -107,7 +107,12 @@ class Search:
         return bool(np.bincount(labels[self.sample.part], minlength=count).min() >= self.least)
 
     def _joined(
-        self, model: Linearised, labels: np.ndarray, terms: int, prices: np.ndarray, allowed: Collection[int]
+        self,
+        model: Linearised,
+        labels: np.ndarray,
+        terms: int,
+        prices: np.ndarray,
+        allowed: Collection[int],
     ) -> Fit | None:
         """The best stage of the descent from these labels, at these prices for the links."""
         links = self.sample.links
