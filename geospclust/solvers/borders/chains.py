@@ -26,10 +26,8 @@ from geospclust.solvers.steps.screening import ROWS_PER_PATCH
 from geospclust.solvers.steps.voting import VOTE_LOG_ODDS, unit_log_prob
 from geospclust.spatial.links import renumbered
 
-CHAIN_ROWS, CHAIN_REGIONS = (
-    4000,
-    10,
-)  # the most that the chains see, and offer unless asked for more
+CHAIN_ROWS = 4000  # the most that the chains see
+CHAIN_REGIONS = 10  # the most that they offer, unless asked for more
 _TERMS = 10  # the most that the chains' experts have; the cost grows with the square
 # Nothing is left if residuals have no more than this correlation with their neighbours', beyond the
 # most that chance gives, or no more than this share of the covariance that one region leaves.

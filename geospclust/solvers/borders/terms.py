@@ -1,8 +1,8 @@
 """Choosing the terms whose coefficients may jump at a border, or drift.
 
 They are the few hidden units along which one expert fails differently from patch to patch of the
-map. They may be curves or products, so regions with equal slopes are still seen. Every term that may
-jump may also drift, so the choice favours borders no more than drift.
+map. They may be curves or products, so regions with equal slopes are still seen. Every term that
+may jump may also drift, so the choice favours borders no more than drift.
 """
 
 from __future__ import annotations
