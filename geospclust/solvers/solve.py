@@ -55,9 +55,14 @@ def solve(
     if len(rows) == len(problem) and chained.is_complete:
         return finish(problem, problem, chained.member, job.em, rng, rest)
     found = Finding(problem, rows, Search(sample.within(chained.labels)))
-    propose(found.search, [count], chained.labels)
-    if found.search.best and (found.evidence > 0 or found.share_explained() > _MUCH):
-        return deliver(job, found.with_small_regions(0), rng, rest)
+    # Where the chains leave nothing unexplained, a region may be too small for them to see.
+    propose(found.search, range(2 if chained.is_complete else count, count + 1), chained.labels)
+    best = found.search.best
+    if best and (best.score > 0 or (best.fit.terms > 1 and found.share_explained() > _MUCH)):
+        found = found.with_small_regions([count])
+        if found.winner.fit.count == count:
+            return deliver(job, found, rng, rest)
+        return finish(problem, problem.take(rows), chained.member, job.em, rng, rest)
     if zoning or not problem.spatial_effect:
         progress("fitting a smooth model", 0.25)
         zoner = Zoner(problem, count, job.em, job.cells)

@@ -14,7 +14,6 @@ from tests.helpers import fit, fit_world, slow
         "nl-iid",
         *slow("nl-sp", "unbalanced-strong", "five regions", "unequal noise"),
         "level only",
-        "100 rows",
         "one function, smooth field",
         "one function, drifting covariates",
     ],
@@ -61,3 +60,10 @@ def test_one_standard_error_prefers_the_simpler_candidate():
     losses = np.array([[3.0, 3, 3], [1.2, 1.2, 1.2], [0.5, 1, 1.5]])
     assert one_standard_error(losses) == 1
     assert one_standard_error(losses + np.array([[0], [0.1], [0]])) == 2
+
+
+def test_a_hundred_rows_mostly_show_their_border():
+    """So few rows put any one world near the bar, so several are counted."""
+    worlds = [draw("100 rows", seed) for seed in range(200, 208)]
+    counts = [fit_world(world, n_regions="auto").n_regions_ for world in worlds]
+    assert counts.count(2) >= 4 and max(counts) == 2

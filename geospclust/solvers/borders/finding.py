@@ -142,7 +142,7 @@ class Finding:
         regional = replace(fit, effects=apart).regional(sample).var()
         return float(regional / (regional + self._carried[:2].sum(axis=0).var() + 1e-300))
 
-    def with_small_regions(self, least_share: float) -> Finding:
+    def with_small_regions(self, allowed: Collection[int], least_share: float = 0.0) -> Finding:
         """Scan all the rows for what the sample has missed, and search again with those rows."""
         problem, fit = self.problem, self.winner.fit
         if len(problem) < _SPARSE * len(self.rows):
@@ -167,7 +167,10 @@ class Finding:
         search, labels = Search(sample, least_share), np.zeros(sample.parts, dtype=np.int64)
         labels[sample.part] = self.labels(fit)[chosen]
         labels = split_by(sample, renumbered(labels), [chosen.searchsorted(v) for v in seeds])
-        resume(search, self.search.allowed, labels)
+        for more in (False, True):  # apart, since a small region may pay only once a gate draws it
+            if counts := [k for k in allowed if k > 1 and (k > fit.count) == more]:
+                resume(search, counts, labels)
+        search.allowed = allowed
         if search.best is None or search.best.score < 0 < self.evidence:
             return self
         return Finding(problem, self.rows.new_tensor(chosen), search)
@@ -232,15 +235,12 @@ def find_borders(
     sample, early = sample_of(problem, rows), portion(progress, 0, 0.7)
     search = _searched(sample, allowed, settings.starts, least_share, early)
     if (best := search.best) and best.score > HOPELESS and best.fit.terms > 1:
-        is_patch = np.sort(np.bincount(best.fit.labels[sample.part]))[-2] < DENSE_ROWS
-        if (
-            richer := None
-            if is_patch and best.score < 0
-            else sample.enriched(best.fit.labels, settings.expert_width)
-        ):
+        labels = best.fit.labels
+        is_patch = best.score < 0 and np.sort(np.bincount(labels[sample.part]))[-2] < DENSE_ROWS
+        if not is_patch and (richer := sample.enriched(labels, settings.expert_width)):
             late = portion(progress, 0.7, 0.9)
             search = _searched(richer, allowed, settings.starts, least_share, late)
     progress("looking for small regions", 0.9)
     found = Finding(problem, rows, search)
     is_open = len(allowed) == 1 < len(allowed[0])
-    return found.with_small_regions(least_share) if is_open else found
+    return found.with_small_regions(allowed[0], least_share) if is_open else found

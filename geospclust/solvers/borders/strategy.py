@@ -22,7 +22,7 @@ _BARE, _WEAK, _HALVED = 0.02, 0.15, 0.5
 # Parts in a cell of like level, and a row's own say in it: at first, for a faint border, and in
 # turn round a known one. Cells of another size have other edges, and so lead to other borders.
 _FIRST_CELLS, _FAINT_CELLS, _FURTHER_CELLS = (10, 0.8), (14, 0.3), ((7, 0.5), (14, 1.0))
-_CHEAPEST = 0.1  # what a link costs on the simplest border that a gate can draw
+_CHEAPEST = 0.1, 5.0  # what the simplest gate costs: for each link, but no more for each region
 _TURNS, _PROGRESS = 12, 3.0  # the most attempts on the best partition, and the gain that counts
 
 
@@ -59,7 +59,8 @@ def _try_gate(search: Search, found: Candidate | None) -> None:
     if found is None or search.best is None or found.fit.count > CHAIN_REGIONS:
         return
     sample, fit = search.sample, found.fit
-    cost = _CHEAPEST * cut_links(sample, fit.labels) + 2 * piece_cost(sample)
+    sizes = cut_links(sample, fit.labels), fit.count
+    cost = np.multiply(_CHEAPEST, sizes).min() + 2 * piece_cost(sample)
     if fit.evidence - search.null.evidence - cost > max(search.best.score, 0):
         search.keep(search.drawn(search.beside(fit, _HALVED, fit.terms)))
 

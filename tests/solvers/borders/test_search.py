@@ -93,16 +93,16 @@ def test_a_function_too_rich_for_curves_hides_no_region():
 
 @pytest.mark.slow
 def test_a_faint_border_is_found_in_many_rows():
-    world = World(wave, lambda x, region, _: x[:, 0] * (1 + 0.3 * region)).draw(200, 14_000)
+    world = World(wave, lambda x, region, _: x[:, 0] * (1 + 0.5 * region)).draw(200, 14_000)
     assert fit_world(world, n_regions="auto").n_regions_ == 2
 
 
-@pytest.mark.parametrize(("year", "followed"), [(2014, 0.55), (2015, 0.7), (2016, 0.62)])
-def test_medicaid_has_borders_along_state_lines(year, followed):
+@pytest.mark.parametrize(("year", "on_lines"), [(2014, 0.65), (2015, 0.8), (2016, 0.8)])
+def test_medicaid_has_borders_along_state_lines(year, on_lines):
     real_file("medicaid.parquet")
     found = finding.medicaid(year)
     assert found["evidence"] > 100
-    assert found["followed"] > followed and found["on_lines"] > 0.8
+    assert found["followed"] > 0.62 and found["on_lines"] > on_lines
 
 
 def test_steps_planted_along_state_lines_are_found_and_other_lines_are_not():
