@@ -28,6 +28,7 @@ STUDIES = {
     "real": drift.real_files,
     "borders": borders.tables,
     "zoning": zoning.tables,
+    "zones": zoning.shapes,
     "stability": houses.stability,
     "paper": paper.default,
     "rivals": paper.rivals,

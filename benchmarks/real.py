@@ -61,6 +61,9 @@ def load(name: str) -> Real:
     if name == "King County":
         sales = gsc.datasets.load_king_county(DATA / "kc_house_data.csv")
         return Real(sales.drop(columns="log_price"), sales["log_price"], sales)
+    if name == "Ames":
+        sales = gsc.datasets.load_ames()
+        return Real(sales.drop(columns="price"), np.log(sales["price"]), sales)
     file, columns = _COLUMNS[name]
     rows = (gpd.read_parquet if file.endswith("parquet") else gpd.read_file)(DATA / file)
     if name == "Taxi":

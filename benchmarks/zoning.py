@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from benchmarks import real
 from benchmarks.runner import FIRST_SEED, Task, replications, run, seeds
 from benchmarks.worlds import draw
 from geospclust.model.families import FAMILIES
+from geospclust.spatial.links import jittered, links_of, triangulated
 from geospclust.validation.stability import matched
 
 _HELD_OUT = {"King County": 1 / 4, "Belgium": 1 / 3}
@@ -58,6 +60,58 @@ def zoned(data: str, method: str) -> Task:
     else:
         predicted = model.predict(rows.X[held], **{k: v[held] for k, v in rows.arguments.items()})
     return {"loss": FAMILIES[rows.family].mean_deviance(rows.y[held].to_numpy(float), predicted)}
+
+
+def shape(data: str, contiguous: bool, seed: int) -> Task:
+    """Ten zones of level, with a quarter of the rows held out."""
+    rows = real.load(data)
+    held = np.random.default_rng(seed).random(len(rows.y)) < 0.25
+    some = replace(rows, X=rows.X[~held], y=rows.y[~held])
+    zones = some.fit(seed, n_regions=10, varying="level", contiguous=contiguous)
+    others = (some.fit(seed, n_regions=1, spatial_effect=smooth) for smooth in (False, True))
+    ours, one, smooth = (
+        np.mean((model.predict(rows.X[held]) - rows.y[held]) ** 2) for model in (zones, *others)
+    )
+    places, first = np.unique(zones._findings.result.used_metres, axis=0, return_index=True)
+    links = links_of(triangulated(jittered(places)), len(places))
+    return {
+        "pieces": zones.regions_["n_pieces"].sum(),
+        "cut": np.not_equal(*zones.labels_[first][links]).mean(),
+        "gain": one - ours,
+        "most": one - smooth,
+    }
+
+
+def other_half(seed: int) -> Task:
+    """Zones from half of Belgium's claim counts, beside the other half's actual over expected."""
+    rows = real.load("Belgium")
+    first, offset = np.random.default_rng(seed).random(len(rows.y)) < 0.5, rows.arguments["offset"]
+    settings = {"family": "poisson", "varying": "level", "random_state": seed}
+    drawn = gsc.SpatialClusterRegressor(5, **settings).fit(
+        rows.X[first], rows.y[first], offset=offset[first], units=rows.whole["postcode"][first]
+    )
+    zones = drawn.predict_region(rows.X[~first])
+    again = gsc.SpatialClusterRegressor(**settings).fit(
+        rows.X[~first], rows.y[~first], offset=offset[~first], zones=zones
+    )
+    seen = again.regions_.set_index(again.regions_["zone"].astype(int))["relativity"].sort_index()
+    table = drawn.regions_
+    claimed, weight = np.log(table[["relativity", "rel_cred"]]), table["n_obs"]
+    return dict((weight * np.log(seen)) @ claimed / (weight @ claimed**2))
+
+
+def covered(learned: bool, follows: bool, seed: int) -> Task:
+    """Bounds on five zones' levels. A covariate may follow the zones, or the level that they cut."""
+    rng = np.random.default_rng(seed)
+    s = rng.uniform(size=(1500, 2))
+    band = (5 * s[:, 0]).astype(int)
+    level = 0.3 * np.sin(5 * s[:, 0] + seed) + 0.3 * np.cos(4 * s[:, 1]) if learned else 0.1 * band
+    x = rng.normal(size=(len(s), 2)) + follows * 3 * np.c_[level / level.std(), 0 * level]
+    model = gsc.SpatialClusterRegressor(5 if learned else "auto", varying="level", random_state=0)
+    y = level + x @ [0.5, 1] + rng.normal(size=len(s))
+    table = model.fit(x, y, geometry=s, zones=None if learned else band).regions_
+    truth = np.bincount(model.labels_, level) / table["n_obs"] - level.mean()
+    return {"share": truth.between(table["rel_lower"], table["rel_upper"]).mean()}
 
 
 def planted_units(seed: int) -> Task:
@@ -120,3 +174,41 @@ def tables(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
     )
     rows = [(name, len(found), f"{found['share'].mean():.1%}") for name, found in checks.items()]
     yield "zoning-checks", pd.DataFrame(rows, columns=["Check", "Replications", "Result"])
+
+
+def shapes(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
+    tasks = [
+        {"data": data, "contiguous": contiguous, "seed": s}
+        for contiguous in (False, True)
+        for data, usual in (("Ames", 6), ("King County", 2))
+        for s in seeds(replications(usual, scale))
+    ]
+    means = run(shape, tasks, jobs).groupby(["data", "contiguous"], sort=False).mean().reset_index()
+    columns = {
+        "Data": means["data"],
+        "Contiguous": means["contiguous"].map({True: "yes", False: "no"}),
+        "Pieces": means["pieces"].map("{:.0f}".format),
+        "Links cut": means["cut"].map("{:.3f}".format),
+        "Captured": (means["gain"] / means["most"]).map("{:.2f}".format),
+    }
+    yield "zone-shapes", pd.DataFrame(columns)
+
+    slopes = run(other_half, [{"seed": s} for s in seeds(replications(6, scale))], jobs)
+    rows = [
+        (
+            f"Slope of the other half of Belgium on `{name}`",
+            len(slopes),
+            f"{slopes[name].mean():.2f}",
+        )
+        for name in ("relativity", "rel_cred")
+    ]
+    for learned, follows in ((False, False), (False, True), (True, False), (True, True)):
+        some = seeds(replications(30, scale))
+        found = run(
+            covered, [{"learned": learned, "follows": follows, "seed": s} for s in some], jobs
+        )
+        zones = (
+            f"{'learned' if learned else 'given'} zones{', which a covariate follows' * follows}"
+        )
+        rows.append((f"95% bounds cover: {zones}", len(found), f"{found['share'].mean():.0%}"))
+    yield "relativities", pd.DataFrame(rows, columns=["Check", "Replications", "Result"])

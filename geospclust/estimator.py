@@ -422,9 +422,10 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
 
     def to_file(self, path: str | Path) -> None:
         """Write the regions as .shp, .shp.zip, .gpkg, .geojson, .fgb or .parquet."""
+        from geospclust.outputs.colours import colours_of
         from geospclust.outputs.files.gis import write_regions
 
-        write_regions(self._findings.regions, Path(path))
+        write_regions(self._findings.regions, colours_of(self._findings), Path(path))
 
     def save(self, path: str | Path) -> None:
         """Write the model to one versioned file, which holds the training rows but no pickle."""

@@ -224,6 +224,7 @@ def build_parser(raising: bool = False) -> argparse.ArgumentParser:
     job = ["ames.csv", "--target=price", "--log-target", "--selection=zoning", "--out=."]
     job += [
         "--varying=level",
+        "--contiguous",
         "--title=Market areas for house prices in Ames, Iowa",
     ]
     demo.set_defaults(**vars(fit.parse_args(job)))

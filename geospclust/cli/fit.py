@@ -19,6 +19,7 @@ from geospclust.errors import collected_warnings, give
 from geospclust.estimator import SpatialClusterRegressor
 from geospclust.inputs.files.reading import Reader
 from geospclust.outputs.atomic import staged
+from geospclust.outputs.colours import colours_of
 from geospclust.outputs.files import gis
 from geospclust.outputs.files.columns import with_results
 from geospclust.runtime import progress_bar, stretch
@@ -39,7 +40,7 @@ def _summary(model: SpatialClusterRegressor, cautions: list[str]) -> dict[str, A
     result, table = model._findings.result, model.diagnostics()
     response, verdict = result.predictor.response, model.verdict_
     sizes = {"evidence": verdict.evidence, "least_step": verdict.least_step}
-    extra = model.regions_.filter(["zone", "size", "relativity", "rel_lower", "rel_upper"])
+    extra = model.regions_.filter(regex="^(zone|size|n_pieces|rel.*)$")
     return {
         "verdict": {"kind": verdict.kind, "varying": verdict.varying, "text": str(verdict)}
         | {name: value if np.isfinite(value) else None for name, value in sizes.items()},
@@ -92,7 +93,7 @@ def _write_geopackage(
         effects = model.local_effects().drop(columns="geometry")
         observations = with_results(observations, effects.add_prefix("effect_"))
     layers = {"observations": observations, "borders": model.borders_}
-    gis.write_results(model.regions_, layers, path)
+    gis.write_results(model.regions_, colours_of(model._findings), layers, path)
 
 
 def _writers(

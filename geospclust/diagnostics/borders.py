@@ -11,6 +11,7 @@ from geospclust.diagnostics.contrasts import check_level
 from geospclust.pipeline.result import Result
 from geospclust.spatial import polygons
 from geospclust.spatial.outlines import shared_lines
+from geospclust.spatial.study_area import study_area
 
 _STATIONS, _BESIDE = 100, 5  # points along a border, and rows taken on each side of each
 
@@ -24,7 +25,7 @@ def _lines(result: Result) -> dict[tuple[int, int], shapely.Geometry]:
     if lines or predictor.n_regions == 1 or not users:
         return lines
     # Buildings and the like never touch, so the borders are drawn through the gaps between them.
-    area = polygons.study_area(locations.plane.place(locations.xy), locations.plane)
+    area = study_area(locations.plane.place(locations.xy), locations.plane)
     traced = locations.traced(
         predictor.log_prob, result.labels[locations.located], predictor.n_regions, area
     )

@@ -32,6 +32,13 @@ _NEAR, _LOCALLY_ALIKE = (8, 48), 10.0  # neighbours, and the log-likelihood that
 _MOST_TESTED = 40  # covariates; each costs a solve
 
 
+def blocks_of(problem: Problem) -> Sites:
+    """Small groups of neighbouring rows. Rows at one place are never parted."""
+    count = max(min(len(problem) // _ROWS_PER_BLOCK, _MOST_BLOCKS), 2)
+    block = clusters(problem.sites.places, count, search_rng("blocks"))
+    return Sites.of(problem.s, block[problem.sites.index])
+
+
 def _fitted(problem: Problem, hidden: Hidden, member: Tensor) -> tuple[Design, Estimate]:
     rng, design = search_rng("companion"), Design(problem, hidden, None)
     plain = fit_experts(design, member, rounds=3)
@@ -65,11 +72,7 @@ class Companion:
 
     @cached_property
     def blocks(self) -> Sites:
-        """Small groups of neighbouring rows. Rows at one place are never parted."""
-        problem = self.design.problem
-        count = max(min(len(problem) // _ROWS_PER_BLOCK, _MOST_BLOCKS), 2)
-        block = clusters(problem.sites.places, count, search_rng("blocks"))
-        return Sites.of(problem.s, block[problem.sites.index])
+        return blocks_of(self.design.problem)
 
     @cached_property
     def pull_and_weight(self) -> tuple[Tensor, Tensor]:

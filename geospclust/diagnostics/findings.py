@@ -34,6 +34,7 @@ from geospclust.runtime import silent
 from geospclust.solvers.job import Job
 from geospclust.solvers.settings import EM
 from geospclust.solvers.zoning.curve import captured
+from geospclust.spatial.outlines import piece_counts
 
 _REGION_COLUMNS = ["n_obs", "share", "mean_obs", "mean_fit", "mean_prob", "rmse"]
 _LEVEL_ROWS = 50_000
@@ -119,6 +120,7 @@ class Findings:
         if self.has_zones and units is not None:
             table.insert(0, "zone", np.array(units.names, dtype=object)[np.argsort(units.labels)])
         table.insert(0, "region", np.arange(len(table)))
+        table["n_pieces"] = piece_counts(result.polygons)
         if self.is_level_only:
             table = table.join(self.relativities)
         return gpd.GeoDataFrame(
@@ -129,7 +131,9 @@ class Findings:
         problem, rows = problem_of(self.result, penalised=False)
         count = max(int(labels.max()) + 1, 1 if opened else self.result.predictor.n_regions)
         own = torch.as_tensor(labels[rows], device=problem.y.device)
-        return Companion.fit(open_problem(problem) if opened else problem, hidden, own, count)
+        return Companion.fit(
+            open_problem(problem).capped() if opened else problem, hidden, own, count
+        )
 
     @cached_property
     @_on_its_cores
@@ -149,6 +153,7 @@ class Findings:
         if tested.count > 1:  # a dense unit reads every covariate, so it would hide which differ
             hidden = replace(hidden, dense=hidden.dense[:0])
         same = self.result.outcome is not None and len(hidden.dense) == len(tested.hidden.dense)
+        same &= not self.result.predictor.family.has_long_tail
         return verdict(
             self.result,
             tested,
@@ -232,6 +237,21 @@ class Findings:
         varying = self.result.settings["varying"]
         return varying == "level" if isinstance(varying, str) else not len(varying)
 
+    @cached_property
+    def differ_in_level(self) -> bool:
+        """Whether the regions are zones that differ more in level than in anything else."""
+        result, network = self.result, self.result.predictor.network
+        if result.predictor.n_regions == 1 or result.outcome is not None or self.is_level_only:
+            return result.predictor.n_regions > 1 and self.is_level_only
+        raw = result.rows.raw[result.rows.used][:: int(result.rows.used.sum()) // 2000 + 1]
+        eta = network.combined(network.posterior.weight, effects.encoded(result, raw))
+        return bool(2 * eta.mean(1).var() > eta.var(0).mean())
+
+    @property
+    def are_noise(self) -> bool:
+        """Whether there are regions although location shows nothing."""
+        return self.result.predictor.n_regions > 1 and self.verdict.kind == "uniform"
+
     @property
     def has_zones(self) -> bool:
         """Whether the regions are the user's own."""
@@ -262,7 +282,7 @@ class Findings:
     @cached_property
     @_on_its_cores
     def relativities(self) -> pd.DataFrame:
-        return relativities(self.result)
+        return relativities(self.result, learned=not self.has_zones)
 
     def _on_rows(self, table: pd.DataFrame) -> gpd.GeoDataFrame:
         geometry = self.result.rows.geometry

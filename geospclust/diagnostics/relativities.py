@@ -2,63 +2,102 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
+import torch
 from scipy import stats
-from scipy.spatial import KDTree
+from torch import Tensor
 
-from geospclust.pipeline.result import Result, precision
+from geospclust.diagnostics.companion import blocks_of
+from geospclust.model.network import Network
+from geospclust.model.problem import Problem, one_hot
+from geospclust.pipeline.problems import problem_of
+from geospclust.pipeline.result import Result
+from geospclust.runtime import search_rng
+from geospclust.solvers.hard_labels import own
+from geospclust.solvers.settings import EM
+from geospclust.solvers.steps.design import Design
+from geospclust.solvers.steps.solution import field_rows
+from geospclust.solvers.zoning.smooth_model import SmoothModel
 
 _Z = stats.norm.ppf(0.975)
-_ROWS_PER_BLOCK = 16
 
 
-def _block_variance(score: np.ndarray, site: np.ndarray) -> float:
-    """The variance of a sum of scores, from runs of neighbouring places taken as independent."""
-    place = np.unique(site, return_inverse=True)[1]
-    block = place // max(round(_ROWS_PER_BLOCK * (place.max() + 1) / len(site)), 1)
-    totals = np.bincount(block, score - score.mean())
-    return float(totals @ totals * len(totals) / max(len(totals) - 1, 1))
+def _variances(network: Network, whole: Problem, labels: Tensor, apart: Tensor) -> Tensor:
+    """Of these contrasts of the levels, allowing for the other coefficients and for noise that
+    neighbours share."""
+    rows = field_rows(whole, search_rng("rows to shape"))
+    problem, labels, posterior = whole.take(rows), labels[rows], network.posterior
+    eta = own(network.eta(problem.x, problem.s), labels) + problem.offset
+    noise = network.noise[labels, 0]
+    score = problem.likelihood.slope(eta, noise)[0]
+    weight = replace(problem.likelihood, y=problem.family.mean(eta)).slope(eta, noise)[1]
+    hidden, shared = Design(problem, network.hidden, network.field).columns()
+    columns = torch.cat([one_hot(labels, len(apart)), hidden[1:], shared.double()])
+    # A weight's prior variance is about its posterior mean square.
+    prior = torch.cat(
+        [
+            apart.new_full((len(apart),), 1e4),
+            (posterior.weight[0].square() + posterior.covariance[0].diagonal())[1:],
+            posterior.shared.square() + posterior.shared_covariance.diagonal(),
+        ]
+    )
+    precision = (columns * weight) @ columns.T + torch.diag(1 / prior.clamp_min(1e-12))
+    covariance = apart @ torch.linalg.inv(precision)[: len(apart)]
+    dispersion = (score.square() / weight.clamp_min(1e-300)).sum()
+    dispersion /= max(len(rows) - network.dof, 1)
+    plain = (covariance[:, : len(apart)] * apart).sum(1) * dispersion
+    sandwich = blocks_of(problem).total(covariance @ columns * score).square().sum(1)
+    return torch.maximum(plain, sandwich) * len(rows) / len(whole)
 
 
-def relativities(result: Result) -> pd.DataFrame:
-    """``relativity``, with 95% bounds ``rel_lower`` and ``rel_upper``, against the average level.
+def _smooth_levels(
+    whole: Problem, labels: Tensor, apart: Tensor, level: Tensor, variance: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The same contrasts of a smooth level's averages over the regions, and their variances.
 
-    It is a factor under a log or logit link, or if the command line took the response's log, and
-    otherwise a difference. The bounds take the regions as given.
+    Being a posterior, this is not flattered by the regions' having been drawn on these rows.
     """
-    predictor, rows = result.predictor, result.rows
-    family, used = predictor.family, rows.used
-    labels, mass = result.labels[used], precision(family, rows)[used]
-    share = np.bincount(
-        labels, mass * np.exp(rows.offset[used] * family.log_link), predictor.n_regions
+    model = SmoothModel.fit(whole, len(apart), EM())
+    member = one_hot(labels[model.rows], len(apart)) * model.information
+    contrast = apart @ (member / member.sum(1, keepdim=True).clamp_min(1e-300))
+    sites = model.problem.sites
+    along = sites.total(contrast) @ model.field.basis(sites.places).T
+    mean, spread = (
+        contrast @ model.located,
+        (along @ model.posterior.shared_covariance * along).sum(1),
     )
-    level = predictor.network.posterior.weight[:, 0].cpu().numpy() * predictor.response.scale
-    # The mean's slope in the linear predictor, under each family's link.
-    mean, is_gaussian = result.fitted[used], family.name == "gaussian"
-    gain = mean if family.log_link else family.variance(mean)
-    weight = mass * gain**2 / np.maximum(family.variance(mean), 1e-12)
-    score = weight * (rows.observed[used] - mean) / np.maximum(gain, 1e-12)
-    # The leaves of a k-d tree put the places in an order that keeps neighbours together.
-    places, site = np.unique(result.used_metres, axis=0, return_inverse=True)
-    site = np.argsort(KDTree(places).indices)[site.ravel()]
-    dispersion = np.sum(score**2 / np.maximum(weight, 1e-300)) / max(
-        len(score) - predictor.network.dof, 1
-    )
-    variance = np.full(len(level), np.inf)
-    for k in np.unique(labels):
-        inside = labels == k
-        information = weight[inside].sum()
-        variance[k] = (
-            max(_block_variance(score[inside], site[inside]), dispersion * information)
-            / information**2
-        )
-    share = share / share.sum()
-    others = share**2 @ np.where(share > 0, variance, 0)
-    error = np.sqrt(variance * (1 - 2 * share) + others)
-    level = level - share @ level
-    found = np.column_stack([level, level - _Z * error, level + _Z * error])
-    is_factor = not is_gaussian or result.source.get("log_target")
-    return pd.DataFrame(
-        np.exp(found) if is_factor else found, columns=["relativity", "rel_lower", "rel_upper"]
-    )
+    # Rows that the smooth model did not see had no say in the zones, and count in full.
+    unseen = 1 - len(model.rows) / len(whole)
+    trust = unseen * spread / (unseen * spread + variance).clamp_min(1e-300)
+    return torch.lerp(mean, level, trust), spread * (1 - trust)
+
+
+def relativities(result: Result, learned: bool) -> pd.DataFrame:
+    """Each ``relativity``, its 95% bounds, and ``rel_cred``, which is what new rows should show.
+
+    They are factors under a log or logit link, or if the command line took the response's log, and
+    otherwise differences. ``learned`` says that the regions were drawn on these rows.
+    """
+    predictor, (problem, rows) = result.predictor, problem_of(result, penalised=False)
+    network, family = predictor.network, predictor.family
+    labels = torch.as_tensor(result.labels[rows], device=problem.y.device)
+    member = one_hot(labels, predictor.n_regions)
+    share = member @ (problem.likelihood.mass * (problem.offset * family.log_link).exp())
+    apart = torch.eye(len(share)).to(share) - share / share.sum()
+    level = apart @ network.posterior.weight[:, 0]
+    variance = _variances(network, problem, labels, apart)
+    lower, upper = level - _Z * variance.sqrt(), level + _Z * variance.sqrt()
+    if learned and len(share) > 1 and not problem.spatial_effect:
+        credible, spread = _smooth_levels(problem, labels, apart, level, variance)
+        lower = torch.minimum(lower, credible - _Z * spread.sqrt())
+        upper = torch.maximum(upper, credible + _Z * spread.sqrt())
+    else:  # Bühlmann's credibility
+        between = ((level.square() - variance) @ share / share.sum()).clamp_min(0)
+        credible = level * between / (between + variance).clamp_min(1e-300)
+    found = torch.stack([level, lower, upper, credible], 1).cpu().numpy() * predictor.response.scale
+    is_factor = family.name != "gaussian" or result.source.get("log_target")
+    names = ["relativity", "rel_lower", "rel_upper", "rel_cred"]
+    return pd.DataFrame(np.exp(found) if is_factor else found, columns=names)

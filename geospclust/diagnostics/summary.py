@@ -13,7 +13,7 @@ from geospclust.diagnostics.effects import distinctions, poor_overlap
 from geospclust.diagnostics.findings import Findings
 from geospclust.diagnostics.moran import MATERIAL
 from geospclust.diagnostics.next_steps import next_steps
-from geospclust.diagnostics.wording import HEADINGS, distance, joined, number, p_value
+from geospclust.diagnostics.wording import HEADINGS, NOISE, distance, joined, number, p_value
 from geospclust.errors import Note, counted, listing
 
 _BIAS = 0.05  # as a share of the RMSE, beyond what chance allows
@@ -86,6 +86,8 @@ def _headline(findings: Findings) -> str:
         return f"One region {subject}."
     if findings.has_zones:
         return f"Your {count} zones {subject}."
+    if findings.are_noise:
+        return f"{NOISE} {count} regions {subject}, as requested. {real_borders(findings)}"
     if result.settings["selection"] == "zoning":
         share = result.selection["captured"][result.selection["chosen"]].iloc[0]
         capture = (
@@ -253,10 +255,11 @@ def summarise(findings: Findings) -> Summary:
         text.insert(1, "Zone", regions["zone"].reindex(text.index, fill_value=""))
     if "relativity" in regions and len(regions) > 1:
         bounds = regions[["relativity", "rel_lower", "rel_upper"]].map(number)
-        text = text.drop(columns=["Share", "Confidence"])
+        text = text.drop(columns=["Share", "Confidence", "Moran's I"])
         text["Relativity (95%)"] = bounds.apply(
             lambda v: "{} ({} to {})".format(*v), axis=1
         ).reindex(text.index, fill_value="")
+        text["On new rows"] = regions["rel_cred"].map(number).reindex(text.index, fill_value="")
     verdict = findings.verdict
     return Summary(
         str(verdict),

@@ -113,7 +113,7 @@ def _smooth_change(level: bool, drifting: list[str]) -> str:
 def _missed(scale: Scale, step: float) -> str:
     if not np.isfinite(step):
         return "There are too few places to show one."
-    size = scale.text(step).removeprefix("+")
+    size = scale.signed(float(f"{scale.shown(step):.2g}")).removeprefix("+")
     return f"A step of under about {size} in {scale.subject} could have been missed."
 
 

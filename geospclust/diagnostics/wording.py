@@ -19,6 +19,7 @@ HEADINGS = {
     "dispersion": "Dispersion",
     "moran_i": "Moran's I",
 }
+NOISE = "So these regions show only chance differences: do not act on them."
 
 
 def number(value: float) -> str:

@@ -47,6 +47,10 @@ class Likelihood:
         """The same in single precision."""
         return self._each(Tensor.float)
 
+    def capped(self, offset: Tensor) -> Likelihood:
+        family, y = self.family.capped(self.y, offset, self.mass)
+        return Likelihood(family, y, self.weight, self.repeats)
+
     @property
     def mass(self) -> Tensor:
         """What each row counts for in a total."""

@@ -97,6 +97,10 @@ class Problem:
             penalties=self.penalties.take(rows, stands_for),
         )
 
+    def capped(self) -> Problem:
+        """The problem in which to look for patterns: huge amounts are capped."""
+        return replace(self, likelihood=self.likelihood.capped(self.offset))
+
     @cached_property
     def sites(self) -> Sites:
         """The distinct places."""

@@ -7,6 +7,8 @@ from functools import cache
 import numpy as np
 import shapely
 
+from geospclust.diagnostics.findings import Findings
+
 # Okabe and Ito's palette, then three of Paul Tol's.
 PALETTE = (
     *("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442"),
@@ -38,6 +40,8 @@ SIGNED = ("#542788", "#998ec3", "#cfcde3", "#e4e2dc", "#fdd49e", "#f1a340", "#b3
 POSITIVE = ("#fdd0a2", "#fdae6b", "#fd8d3c", "#f16913", "#d94801", "#a63603", "#7f2704")
 NEGATIVE = ("#3f007d", "#54278f", "#6a51a3", "#807dba", "#9e9ac8", "#bcbddc", "#dadaeb")
 UNSURE_TO_SURE = ("#440154", "#3b528b", "#21918c", "#5ec962", "#fde725")
+# For zones in the order of their levels. It darkens steadily, so it also prints in grey.
+RISING = ("#fff3b0", "#fec45f", "#f8853b", "#dc4340", "#a01e63", "#54157e")
 SPOT_COLOURS = ("#b2182b", "#2166ac", "#f4a582", "#92c5de", "#cccccc")
 
 
@@ -82,3 +86,18 @@ def region_colours(regions: np.ndarray) -> list[str]:
         )
         chosen[k] = np.lexsort((-anywhere, -beside))[0]
     return [offered[position] for position in chosen]
+
+
+def ramp(stops: tuple[str, ...], shares: np.ndarray) -> list[str]:
+    """The colours at these shares of the way through evenly spaced stops."""
+    known, at = np.array([channels(stop) for stop in stops]), np.linspace(0, 1, len(stops))
+    mixed = np.column_stack([np.interp(shares, at, each) for each in known.T]).round()
+    return ["#" + bytes(each).hex() for each in mixed.astype(int).tolist()]
+
+
+def colours_of(findings: Findings) -> list[str]:
+    """Each region's colour in every output: from pale to dark if they are zones of like level."""
+    if not findings.differ_in_level:
+        return region_colours(findings.result.polygons)
+    rank = np.nan_to_num(findings.region_levels).argsort(kind="stable").argsort()
+    return ramp(RISING, (rank + 0.25) / (len(rank) - 0.5))

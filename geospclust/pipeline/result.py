@@ -139,6 +139,8 @@ class Result:
         comparison with smooth change, so that the verdict has yet to be worked out.
     region_sizes : ndarray, optional
         Each region's total of what was given as ``size``.
+    wide_area : bool
+        Whether the study area is the wide hull that models of format versions 1 and 2 have.
     """
 
     predictor: Predictor
@@ -157,6 +159,7 @@ class Result:
     source: dict[str, Any]
     outcome: Outcome | None = None
     region_sizes: np.ndarray | None = None
+    wide_area: bool = False
 
     @property
     def portable_settings(self) -> dict[str, Any]:
@@ -174,7 +177,7 @@ class Result:
 
     @cached_property
     def locations(self) -> Locations:
-        return Locations(self.rows.geometry, self.boundary)
+        return Locations(self.rows.geometry, self.boundary, self.wide_area)
 
     @cached_property
     def polygons(self) -> np.ndarray:

@@ -52,7 +52,9 @@ def solve(
     rows = problem.draw(CHAIN_ROWS, search_rng("rows to search"))
     sample = sample_of(problem, rows)
     chained = run_chains(sample, [count], job.em.starts)[count]
-    if len(rows) == len(problem) and chained.is_complete:
+    has_slopes = sample.terms.shape[1] > 1
+    # Steps in level that leave no pattern may yet be a summary of a faint drift.
+    if len(rows) == len(problem) and chained.is_complete and has_slopes and not zoning:
         return finish(problem, problem, chained.member, job.em, rng, rest)
     found = Finding(problem, rows, Search(sample.within(chained.labels)))
     # Where the chains leave nothing unexplained, a region may be too small for them to see.

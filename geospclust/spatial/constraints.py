@@ -17,7 +17,7 @@ from geospclust.errors import InputError
 
 _DETOUR = 60  # cells searched for a way round one that is to leave; more finds few further ways
 _BRANCHES = 50  # that are looked at when no single cell can move
-_POLISH_PASSES = 12
+_POLISH_PASSES = 20
 _ROUNDING = 1e-9
 
 
@@ -67,9 +67,8 @@ class Cells:
 
     @cached_property
     def around(self) -> list[list[int]]:
-        return [
-            part.tolist() for part in np.split(self.adjacency.indices, self.adjacency.indptr[1:-1])
-        ]
+        others = self.adjacency.indices.tolist()
+        return [others[start:stop] for start, stop in pairwise(self.adjacency.indptr.tolist())]
 
     def sizes(self, labels: np.ndarray, count: int) -> np.ndarray:
         return np.bincount(labels, self.size, count)
@@ -201,30 +200,37 @@ def enforce(cells: Cells, labels: np.ndarray, fit: np.ndarray, closeness: np.nda
     return labels
 
 
-def polish(cells: Cells, labels: np.ndarray, fit: np.ndarray) -> np.ndarray:
-    """Move border cells to a neighbouring region that fits them better, within the limits."""
-    (i, j), size = cells.adjacency.nonzero(), cells.size.tolist()
-    sizes, owner = cells.sizes(labels, len(fit)).tolist(), labels.tolist()
+def polish(
+    cells: Cells, labels: np.ndarray, fit: np.ndarray, price: float, only_near: bool
+) -> np.ndarray:
+    """Move cells to regions that ``fit (K, U)`` them better, within the limits.
+
+    Each link of the adjacency that a border cuts costs ``price``. With ``only_near``, a cell can go
+    only to a region that it touches. This is Besag's iterated conditional modes.
+    """
+    size, sizes, each = cells.size.tolist(), cells.sizes(labels, len(fit)), np.arange(len(labels))
     least, most = max(cells.limits.least, _ROUNDING * sum(size)), cells.limits.most
-    needed: set[int] = set()  # to hold their region together, until a neighbour moves
+    labels, open_cells, rounding = labels.copy(), each, _ROUNDING * np.abs(fit).mean()
     for _ in range(_POLISH_PASSES):
-        gain = fit[labels[j], i] - fit[labels[i], i]
-        edges = np.flatnonzero(gain > 0)
-        edges = edges[np.argsort(-gain[edges])]
-        for cell, other in zip(i[edges].tolist(), j[edges].tolist(), strict=True):
-            giver, taker = owner[cell], owner[other]
-            if cell in needed or fit[taker, cell] <= fit[giver, cell]:
+        near = cells.adjacency[open_cells].tocoo()
+        links = np.zeros((len(fit), len(open_cells)))
+        np.add.at(links, (labels[near.col], near.row), near.data)
+        worth = fit[:, open_cells] + price * links
+        gain = worth - worth[labels[open_cells], each[: len(open_cells)]]
+        gain[only_near & (links == 0)] = 0
+        best, gain = gain.argmax(axis=0), gain.max(axis=0)
+        order = np.argsort(-gain, kind="stable")[: np.count_nonzero(gain > rounding)]
+        stale: set[int] = set()  # a neighbour has moved, so their gains must be worked out again
+        for cell, taker in zip(open_cells[order].tolist(), best[order].tolist(), strict=True):
+            giver = labels[cell]
+            if cell in stale or sizes[giver] - size[cell] < least:
                 continue
-            if sizes[giver] - size[cell] < least or sizes[taker] + size[cell] > most:
-                continue
-            if not cells.can_leave(cell, owner):
-                needed.add(cell)
-                continue
-            owner[cell] = taker
-            sizes[giver] -= size[cell]
-            sizes[taker] += size[cell]
-            needed.difference_update(cells.around[cell])
-        labels, before = np.array(owner), labels
-        if (labels == before).all():
+            if sizes[taker] + size[cell] <= most and cells.can_leave(cell, labels):
+                labels[cell] = taker
+                sizes[giver] -= size[cell]
+                sizes[taker] += size[cell]
+                stale.update(cells.around[cell])
+        if not stale:
             break
+        open_cells = np.array(sorted(stale))
     return labels

@@ -8,10 +8,12 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import ConvexHull, Delaunay
+from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
+from scipy.spatial import ConvexHull, Delaunay, KDTree
 
 _JITTER = 1e-6  # of the map's extent
+# A gap is wider than this share of the map, and than twice the distance to so many neighbours.
+_GAP, _AROUND = 0.02, 6
 _JOINED_SHARE = 0.3  # of the clusters, joined in one pass
 
 
@@ -58,6 +60,31 @@ def outermost(triangles: np.ndarray) -> np.ndarray:
     return np.unique(links[:, number == 1])
 
 
+def without_gaps(links: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The links less those across water or empty land, but for any that hold the map together.
+
+    A place that is not known is NaN, and keeps its links.
+    """
+    known, reach = np.isfinite(places[:, 0]), np.zeros(len(places))
+    some = places[known]
+    reach[known] = KDTree(some).query(some, [min(_AROUND + 1, len(some))])[0][:, 0]
+    extent = np.ptp(np.quantile(some, [0.01, 0.99], axis=0), axis=0).max()
+    length = np.nan_to_num(np.linalg.norm(places[links[0]] - places[links[1]], axis=1))
+    short = length <= np.maximum(2 * reach[links].max(axis=0), _GAP * extent)
+    graph = sparse.csr_array((length + extent + 1, tuple(links)), (len(places),) * 2)
+    needed = np.array(minimum_spanning_tree(graph).nonzero())
+    return contracted(np.hstack([links[:, short], needed]), np.arange(len(places)))[0]
+
+
+def links_among(places: np.ndarray, site: np.ndarray, part: np.ndarray) -> np.ndarray:
+    """The links among parts, given each row's position among the ``places`` and its part."""
+    links, first = (
+        links_of(triangulated(places), len(places)),
+        np.unique(site, return_index=True)[1],
+    )
+    return contracted(np.hstack([first[links], [first[site], np.arange(len(site))]]), part)[0]
+
+
 def pieces(links: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """Number the connected pieces of the labels."""
     a, b = links[:, labels[links[0]] == labels[links[1]]]
@@ -73,6 +100,13 @@ def shared_pieces(links: np.ndarray, labels: np.ndarray, others: np.ndarray) -> 
 def renumbered(labels: np.ndarray) -> np.ndarray:
     """The same groups, numbered from 0 with no gaps."""
     return np.unique(labels, return_inverse=True)[1]
+
+
+def every_pair(pairs: np.ndarray, values: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """All pairs of so many groups, with the ``values`` of these pairs and zero for the others."""
+    table, every = np.zeros((count, count)), np.triu_indices(count, 1)
+    table[tuple(pairs)] = values
+    return np.stack(every), table[every]
 
 
 def best_pairs(pairs: np.ndarray, gain: np.ndarray, most: int) -> np.ndarray:

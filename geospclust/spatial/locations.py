@@ -12,6 +12,7 @@ import shapely
 
 from geospclust.spatial import places, polygons
 from geospclust.spatial.plane import MapPlane
+from geospclust.spatial.study_area import study_area
 
 # From points in the input's CRS, (n, 2), to the gate's log probabilities there, (K, n).
 GateFunction = Callable[[np.ndarray], np.ndarray]
@@ -53,13 +54,15 @@ class Locations:
         Each row's place, in the input's CRS.
     """
 
-    def __init__(self, geometry: gpd.GeoSeries, boundary: shapely.Geometry | None = None) -> None:
+    def __init__(
+        self, geometry: gpd.GeoSeries, boundary: shapely.Geometry | None = None, wide: bool = False
+    ) -> None:
         shapes = places.cleaned(geometry)
         xy = places.anchors(shapes)
         places.check_range(xy, geometry.crs, geometry.index)
         self.located = np.isfinite(xy[:, 0])
         self.shapes, self.xy = shapes[self.located], xy[self.located]
-        self.crs, self.boundary = geometry.crs, boundary
+        self.crs, self.boundary, self._wide = geometry.crs, boundary, wide
 
     @cached_property
     def tiles(self) -> np.ndarray | None:
@@ -77,7 +80,7 @@ class Locations:
             return places.polygonal(self.plane.draw(self.boundary))
         if places.all_polygons(self.shapes):
             return places.polygonal(self.plane.draw(shapely.union_all(self.shapes)))
-        return polygons.study_area(self.plane.place(self.xy), self.plane)
+        return study_area(self.plane.place(self.xy), self.plane, self._wide)
 
     def from_plane(self, shapes: np.ndarray) -> np.ndarray:
         return np.array([places.polygonal(self.plane.from_plane(s)) for s in shapes], dtype=object)

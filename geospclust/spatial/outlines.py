@@ -1,11 +1,15 @@
-"""The lines along which regions meet."""
+"""The lines along which regions meet, and the pieces that they fall into."""
 
 from __future__ import annotations
 
 import numpy as np
 import shapely
 
+from geospclust.spatial.links import jittered, links_of, triangulated
+from geospclust.spatial.links import pieces as connected
+
 _SLIVER = 1e-4  # of a typical polygon's width, as for contiguity
+_RIM = 1000  # outlines are followed to one part in so many of the map
 _CORNER = 20  # a contact under this many slivers long is a corner
 
 
@@ -34,3 +38,19 @@ def shared_lines(
         if len(kept):
             lines[pair] = shapely.MultiLineString(list(kept))
     return lines
+
+
+def piece_counts(regions: np.ndarray) -> np.ndarray:
+    """How many pieces each region has. Parts that face each other across a gap count as one."""
+    parts, region = shapely.get_parts(regions, return_index=True)
+    parts, region = parts[~shapely.is_empty(parts)], region[~shapely.is_empty(parts)]
+    land = connected(shapely.STRtree(parts).query(parts, "intersects"), 0 * region)
+    links = np.zeros((2, 0), dtype=np.int64)
+    if land.any():  # as for contiguity, but between the parts' outlines
+        extent = np.ptp(shapely.total_bounds(parts).reshape(2, 2), axis=0).max()
+        rims = shapely.segmentize(shapely.simplify(parts, extent / _RIM), extent / _RIM * 5)
+        points, part = shapely.get_coordinates(rims, return_index=True)
+        links = part[links_of(triangulated(jittered(points)), len(points))]
+        links = links[:, land[links[0]] != land[links[1]]]
+    piece = connected(links, region)
+    return np.bincount(region[np.unique(piece, return_index=True)[1]], minlength=len(regions))

@@ -7,43 +7,10 @@ import shapely
 from scipy.spatial import KDTree
 
 from geospclust.spatial.contours import Mesh, Scores
-from geospclust.spatial.gaps import Gaps
 from geospclust.spatial.places import polygonal
-from geospclust.spatial.plane import MapPlane
 
 _RETRACINGS, _MOST_ASTRAY = 8, 20_000
-_LONE_HULL = 0.2  # a stray row is given the margin of a group this share of the map wide
 _SPECK = 5e-4  # share of the study area below which a piece with no observation is a sliver
-
-
-def study_area(points: np.ndarray, plane: MapPlane) -> shapely.Geometry:
-    """A hull round the points, or one round each far-apart group of them."""
-    gaps = Gaps.among(points)
-    group, least = gaps.groups(points), _LONE_HULL * np.ptp(gaps.close(points), axis=0).max()
-    parts = np.split(points[np.argsort(group, kind="stable")], np.bincount(group).cumsum()[:-1])
-    hulls = [_hull(part, least) for part in parts]
-    return plane.clip(hulls[0] if len(hulls) == 1 else shapely.union_all(hulls))
-
-
-def _hull(points: np.ndarray, least: float) -> shapely.Geometry:
-    """A concave hull, with a margin of about the distance between the points."""
-    extent = max(np.ptp(points, axis=0).max(), least)
-    cell = extent / 200
-    x, y = (((v - v.min()) / cell).astype(np.uint16) for v in points.T)
-    thinned = points[np.unique(x * 256 + y, return_index=True)[1]]
-    cloud = shapely.multipoints(thinned)
-    spacing = np.median(KDTree(thinned).query(thinned, 2)[0][:, 1])
-    margin = float(np.clip(spacing, 2 * cell, extent / 10))
-    area = shapely.convex_hull(cloud).buffer(margin, quad_segs=4)
-    if len(thinned) > 30:
-        # A grid has no one triangulation, and the hull can fail on it; a nudge breaks the ties.
-        nudged = thinned + np.random.default_rng(0).normal(scale=cell * 1e-6, size=thinned.shape)
-        concave = shapely.concave_hull(shapely.multipoints(nudged), ratio=0.3)
-        if concave.area > 1e-3 * extent**2:
-            # Growing and shrinking back rounds off the hull's notches.
-            closed = concave.buffer(margin + extent / 8, quad_segs=8).buffer(-extent / 8)
-            area = shapely.Polygon(closed.union(concave.buffer(0.9 * margin)).exterior)
-    return area
 
 
 def containing(polygons: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -137,7 +137,7 @@ def _from_2(model: Any, archive: Archive) -> Any:
     in_doubt = model.pop("further_region_in_doubt")
     search = dict.fromkeys(("evidence", "least_step", "candidate"))
     model["search"] = None if in_doubt is None else search | {"further_region_in_doubt": in_doubt}
-    return model
+    return model | {"study_area_is_wide": True}
 
 
 STEPS: dict[int, Callable[[Any, Archive], Any]] = {1: _from_1, 2: _from_2}

@@ -4,7 +4,15 @@ import numpy as np
 import pytest
 
 import geospclust as gsc
-from tests.helpers import assert_partition, assert_polygons_follow_predictions, fit, halves
+from benchmarks import real, zoning
+from geospclust.outputs.colours import channels, colours_of
+from tests.helpers import (
+    assert_partition,
+    assert_polygons_follow_predictions,
+    fit,
+    halves,
+    real_file,
+)
 
 
 def hills(n=900, seed=200):
@@ -44,7 +52,7 @@ def test_level_only_zones_share_their_effects_and_have_relativities(zoned):
     table, level = zoned.regions_, hills()[1]
     truth = np.bincount(zoned.labels_, level) / table["n_obs"] - level.mean()
     np.testing.assert_allclose(table["relativity"], truth, atol=0.08)
-    assert truth.between(table["rel_lower"], table["rel_upper"]).mean() >= 0.75
+    assert truth.between(table["rel_lower"], table["rel_upper"]).mean() >= 0.9
     assert (table["rel_upper"] - table["rel_lower"]).median() < 0.3
 
 
@@ -110,3 +118,88 @@ def test_a_largest_size_raises_the_number_that_auto_finds(rows):
 def test_limits_that_cannot_be_met_say_why(rows, settings, message):
     with pytest.raises(gsc.InputError, match=message):
         fit(rows, **settings)
+
+
+def patchy(n=1500):
+    """A level with many small hills."""
+    rows = halves(n)[0]
+    u, v = (rows.get_coordinates().to_numpy() - (5e5, 5e6)).T / 1e4
+    level = np.sin(9 * u) * np.cos(8 * v) + 0.5 * np.sin(23 * u + 17 * v)
+    return rows.assign(y=level + rows["a"] + np.random.default_rng(200).normal(0, 0.2, n))
+
+
+def test_the_spatial_penalty_trades_fit_for_fewer_pieces_and_shorter_borders():
+    fine, usual, plain = (
+        fit(patchy(), 6, varying="level", spatial_penalty=v).regions_ for v in (0, 0.08, 0.3)
+    )
+    assert fine["n_pieces"].sum() > 2 * usual["n_pieces"].sum() > 2 * plain["n_pieces"].sum()
+    assert fine.length.sum() > usual.length.sum() > plain.length.sum()
+    assert fine["rmse"].mean() < usual["rmse"].mean() < plain["rmse"].mean()
+    np.testing.assert_array_equal(usual["n_pieces"], usual.count_geometries())
+
+
+@pytest.mark.parametrize("contiguous", [False, True])
+def test_no_zone_is_too_small_to_estimate_unless_asked(contiguous):
+    rows = hills()[0]
+    spot = rows.distance(rows.geometry.iloc[0]).nsmallest(12).index
+    rows.loc[spot, "y"] += 1.5
+    model = fit(rows, 10, varying="level", selection="zoning", contiguous=contiguous)
+    assert model.n_regions_ == 10 and model.regions_["n_obs"].min() >= 28
+
+
+def test_contiguous_zones_do_not_cross_a_lake_to_join_like_shores():
+    rows = halves(2500)[0]
+    u, v = (rows.get_coordinates().to_numpy() - (5e5, 5e6)).T / 1e4
+    level = 2 * np.exp(-((u - 0.5) ** 2 + (v - 0.25) ** 2) / 0.06)
+    rows["y"] = level + np.random.default_rng(200).normal(0, 0.2, len(u))
+    dry = (np.abs(u - 0.5) > 0.05) | (v > 0.85)
+    labels = fit(rows[dry], 3, varying="level", contiguous=True).labels_
+    west, east = (labels[(level[dry] > 1.4) & side[dry]] for side in (u < 0.5, u > 0.5))
+    assert not set(west) & set(east)
+
+
+def test_zones_of_level_are_coloured_from_pale_to_dark_everywhere(zoned, tmp_path):
+    colours = colours_of(zoned._findings)
+    lightness = np.array([sum(channels(colour)) for colour in colours])
+    assert (np.diff(lightness[zoned.regions_["relativity"].argsort()]) < 0).all()
+    zoned.to_file(tmp_path / "zones.shp")
+    zoned.report(tmp_path / "report.html")
+    for colour in colours:
+        assert ",".join(map(str, channels(colour))) in (tmp_path / "zones.qml").read_text()
+        assert colour in (tmp_path / "report.html").read_text()
+
+
+def test_zones_of_noise_are_called_chance_before_they_are_shown(tmp_path):
+    rows = halves(600)[0]
+    rows["y"] = rows["a"] + np.random.default_rng(200).normal(size=600)
+    model = fit(rows, 4, varying="level", selection="zoning")
+    text, table = str(model.summary()), model.regions_
+    assert text.index("only chance differences") < text.index("Relativity")
+    assert table["rel_cred"].abs().max() < table["relativity"].abs().max() / 2
+    model.report(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text()
+    assert page.index("only chance differences") < page.index("<svg")
+
+
+@pytest.mark.parametrize("learned", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_bounds_on_relativities_hold_where_a_covariate_follows_the_zones(learned):
+    shares = [zoning.covered(learned, True, seed)["share"] for seed in range(200, 212)]
+    assert np.mean(shares) >= 0.9
+
+
+@pytest.mark.slow
+def test_the_other_half_of_belgium_shows_the_credible_relativities():
+    real_file("belgium.parquet")
+    slopes = zoning.other_half(200)
+    assert slopes["relativity"] < slopes["rel_cred"] == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.slow
+def test_a_few_huge_claims_do_not_hide_brussels():
+    real_file("belgium.parquet")
+    rows = real.load("Belgium")
+    years, postcode = rows.whole["exposure"], rows.whole["postcode"]
+    model = gsc.SpatialClusterRegressor(5, family="tweedie", varying="level", min_region_size=500)
+    model.fit(rows.X, rows.whole["amount"] / years, sample_weight=years, size=years, units=postcode)
+    assert model.regions_["rel_cred"][model.labels_[postcode < 1300]].mean() > 1.2
+    assert model.verdict_.kind == "drift"

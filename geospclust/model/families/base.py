@@ -38,6 +38,7 @@ class Family(ABC):
     passes = 2
     discrete = False
     log_link = False
+    has_long_tail = False  # which ``capped`` cuts off
     symmetric = False
 
     def learn(
@@ -126,6 +127,10 @@ class Family(ABC):
     ) -> Tensor:
         """A weight below one for gross outliers."""
         return torch.ones_like(eta)
+
+    def capped(self, y: Tensor, offset: Tensor, weight: Tensor) -> tuple[Family, Tensor]:
+        """The family and responses with any long tail cut off, for finding patterns in."""
+        return self, y
 
     def tails(
         self, y: Tensor, eta: Tensor, eta_var: Tensor, noise: Tensor, weight: Weight

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from geospclust.model.families.base import Family, Weight
 
 _GLM_ROWS, _PROFILE_ROWS = 200_000, 20_000
 _POWERS = (1.05, 1.95)
+_UNCAPPED = 0.95  # of the positive amounts; fewer leaves less noise, and less of their sizes
 
 
 def log_likelihood(
@@ -94,7 +95,7 @@ class Tweedie(Family):
     name = "tweedie"
     measures = ("deviance", "dispersion")
     effect_scale = "log of expected {}"
-    log_link = True
+    log_link = has_long_tail = True
 
     @property
     def initial_noise(self) -> float:  # type: ignore[override]
@@ -195,6 +196,28 @@ class Tweedie(Family):
     ) -> tuple[Tensor, Tensor]:
         scaled = self._unit_deviance(y, eta) / self._spread(eta, eta_var, noise, weight)
         return noise * scaled / self.deviance_ratio, torch.ones_like(eta)
+
+    def capped(self, y: Tensor, offset: Tensor, weight: Tensor) -> tuple[Family, Tensor]:
+        """Cap the largest amounts and spread the excess over all, as actuaries do.
+
+        A few huge claims can hold most of the variance, and where they fall is chance.
+        """
+        if not (y > 0).any():
+            return self, y
+        # A rate's amount is the rate times its exposure. An average's weight does not scale it.
+        size = y * (weight if self.power < 2 else (-offset).exp())
+        kept = y * (float(np.quantile(size[y > 0].cpu(), _UNCAPPED)) / size).clamp_max(1)
+        kept *= (y @ weight) / (kept @ weight)
+        eta = self.intercept(y, offset, weight) + offset
+        pearson, deviance = (
+            float(of(kept) @ weight / (of(y) @ weight).clamp_min(1e-300)) or 1.0
+            for of in (
+                lambda v: (v / self.mean(eta) - 1).square() * ((2 - self.power) * eta).exp(),
+                lambda v: self._unit_deviance(v, eta),
+            )
+        )
+        ratio = self.deviance_ratio * deviance / pearson
+        return replace(self, dispersion=self.dispersion * pearson, deviance_ratio=ratio), kept
 
     def tails(
         self, y: Tensor, eta: Tensor, eta_var: Tensor, noise: Tensor, weight: Weight

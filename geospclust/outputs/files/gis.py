@@ -11,7 +11,6 @@ import shapely
 
 from geospclust.errors import InputError, listing
 from geospclust.outputs.atomic import SHAPEFILE_PARTS, destination, part_of, replacing
-from geospclust.outputs.colours import region_colours
 from geospclust.outputs.files import geopackage, styles
 from geospclust.outputs.files.layers import plain_path, write_layer
 from geospclust.outputs.files.spreadsheets import write_csv, write_xlsx
@@ -38,11 +37,9 @@ def format_of(path: Path, allowed: tuple[str, ...]) -> str:
     )
 
 
-def _colours(regions: gpd.GeoDataFrame) -> list[str]:
-    return region_colours(regions.geometry.to_numpy())
-
-
-def _write_geopackage(layers: dict[str, gpd.GeoDataFrame], path: Path) -> bool:
+def _write_geopackage(
+    layers: dict[str, gpd.GeoDataFrame], path: Path, colours: list[str] | None
+) -> bool:
     """Write the layers into a copy of any earlier file. Returns whether it holds a style now.
 
     A lone layer of regions gets none: readers would see the table of styles as a second layer.
@@ -59,10 +56,10 @@ def _write_geopackage(layers: dict[str, gpd.GeoDataFrame], path: Path) -> bool:
                 f"Cannot add to {str(destination(path))!r} without losing "
                 f"{listing(sorted(before - after))}. Choose another name."
             )
-        styled = "regions" in layers and len(after) > 1
-        if styled:
-            geopackage.store_style(plain, names["regions"], _colours(layers["regions"]))
-    return styled
+        if colours is None or len(after) == 1:
+            return False
+        geopackage.store_style(plain, names["regions"], colours)
+    return True
 
 
 def _write_zipped(frame: gpd.GeoDataFrame, path: Path, colours: list[str] | None) -> None:
@@ -99,9 +96,11 @@ def _write_style(path: Path, colours: list[str]) -> None:
         path.write_bytes(style)
 
 
-def _write(frame: gpd.GeoDataFrame, path: Path, suffix: str, layer: str) -> None:
+def _write(
+    frame: gpd.GeoDataFrame, path: Path, suffix: str, layer: str, colours: list[str] | None = None
+) -> None:
     """Write one layer and, for the regions, a style: inside the file if need be, else beside it."""
-    colours, styled = _colours(frame) if layer == "regions" else None, False
+    styled = False
     with replacing(path) as scratch:
         if suffix in (".csv", ".tsv"):
             write_csv(frame, scratch)
@@ -110,7 +109,7 @@ def _write(frame: gpd.GeoDataFrame, path: Path, suffix: str, layer: str) -> None
         elif suffix == ".parquet":
             frame.to_parquet(scratch)
         elif suffix == ".gpkg":
-            styled = _write_geopackage({layer: frame}, scratch)
+            styled = _write_geopackage({layer: frame}, scratch, colours)
         elif suffix == ".shp.zip":
             _write_zipped(frame, scratch, colours)
             styled = True
@@ -127,20 +126,20 @@ def as_multipolygons(regions: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
     return regions.set_geometry(np.array(shapes, dtype=object), crs=regions.crs)
 
 
-def write_regions(regions: gpd.GeoDataFrame, path: Path) -> None:
+def write_regions(regions: gpd.GeoDataFrame, colours: list[str], path: Path) -> None:
     """Write the regions, with a QGIS style."""
     if regions.geom_type.nunique() > 1:
         regions = as_multipolygons(regions)
-    _write(regions, path, format_of(path, GIS_FORMATS), "regions")
+    _write(regions, path, format_of(path, GIS_FORMATS), "regions", colours)
 
 
 def write_results(
-    regions: gpd.GeoDataFrame, others: dict[str, gpd.GeoDataFrame], path: Path
+    regions: gpd.GeoDataFrame, colours: list[str], others: dict[str, gpd.GeoDataFrame], path: Path
 ) -> None:
     """Write the layer ``regions`` and the others into a GeoPackage."""
     layers = {"regions": as_multipolygons(regions)} | others
     with replacing(path) as scratch:
-        _write_geopackage(layers, scratch)
+        _write_geopackage(layers, scratch, colours)
 
 
 def write_rows(rows: gpd.GeoDataFrame, path: Path, layer: str = "predictions") -> None:

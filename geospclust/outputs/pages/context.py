@@ -14,6 +14,7 @@ from pyproj import Geod
 from scipy.spatial import KDTree
 
 from geospclust.outputs.pages.view import View
+from geospclust.spatial.links import pieces
 
 _COMPASS = (
     "north",
@@ -26,7 +27,10 @@ _COMPASS = (
     "north-west",
 )
 _NEAR = 400_000  # metres, within which a town is worth naming
-_NAMED, _MOST = 30, 0.6  # the towns that a reader may know; the share that makes a side
+_NAMED = 30  # the towns that a reader may know
+_MOST = 0.8  # of the marks, that one piece must hold for them to be in one part of the map
+# In halves of the map: how far the centre reaches, and how far marks on one side may be spread.
+_CENTRAL, _SPREAD = 0.36, 0.45
 _SPOTS = 100  # tried for each region's number
 
 
@@ -93,19 +97,36 @@ def _town_among(view: View, marks: np.ndarray) -> str:
     return offered[inside.argmax()].text if inside.any() else ""
 
 
+def _side(offset: np.ndarray) -> str:
+    """The compass point of an offset from the middle, in halves of the map's width and height."""
+    if np.linalg.norm(offset) < _CENTRAL:
+        return "centre"
+    return _COMPASS[round(math.atan2(*offset) / (math.pi / 4)) % 8]
+
+
 def where(view: View, marks: np.ndarray) -> str:
     """Where the marks of this mask lie, such as ``in the north (as in Seattle)``."""
     if not marks.any():
         return "nowhere on the map"
-    low, high = view.bounds.reshape(2, 2)
-    across, up = (3 * (view.xy[marks] - low) / (high - low)).clip(0, 2).astype(int).T
-    words = []
-    for third, names in ((up, ("south", "", "north")), (across, ("west", "", "east"))):
-        shares = np.bincount(third, minlength=3) / len(third)
-        words += [names[shares.argmax()]] * bool(shares.max() > _MOST)
-    side = "-".join(filter(None, words)) or ("centre" if len(words) == 2 else "")
+    low, high = np.quantile(view.xy, [0.02, 0.98], axis=0)
+    # A long thin map has no sides to speak of across its width.
+    half = np.maximum(high - low, (high - low).max() / 3) / 2 + 1e-300
+    offset = ((view.xy[marks] - (view.xy.mean(axis=0) + low + high) / 3) / half).clip(-1.2, 1.2)
+    middle = np.median(offset, axis=0)
+    if np.quantile(np.linalg.norm(offset - middle, axis=1), 0.7) < _SPREAD * (
+        1 + np.linalg.norm(middle)
+    ):
+        place = f"in the {_side(middle)}"
+    elif np.bincount(pieces(view.links, marks)[marks]).max() < _MOST * marks.sum():
+        place = "in several parts of the map"
+    elif marks.mean() > 0.4:
+        place = "across much of the map"
+    else:
+        along = offset @ np.linalg.svd(offset - middle, full_matrices=False)[2][0]
+        ends = np.quantile(along, [0.15, 0.85])
+        sides = (_side(offset[end].mean(axis=0)) for end in (along <= ends[0], along >= ends[1]))
+        place = "from the {} to the {}".format(*sorted(sides))
     town = _town_among(view, marks)
-    place = f"in the {side}" if side else "in several parts of the map"
     return f"{place} (as in {town})" if town else place
 
 

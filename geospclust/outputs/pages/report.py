@@ -151,6 +151,7 @@ def _regions(findings: Findings, atlas: Atlas) -> list[dict[str, Any]]:
             "mean": number(means[k]),
             "short": f"Region {k}" + f": {story.short_level(findings, k)}" * findings.are_zones,
             "level": story.level(findings, k),
+            "credible": story.credible_level(findings, k) if findings.is_level_only else "",
         }
         for k in np.argsort(-findings.region_levels, kind="stable")
     ]

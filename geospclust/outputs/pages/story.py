@@ -8,6 +8,7 @@ from geospclust.diagnostics.differences import Effect
 from geospclust.diagnostics.findings import Findings
 from geospclust.diagnostics.moran import MATERIAL
 from geospclust.diagnostics.units import plain
+from geospclust.diagnostics.wording import NOISE
 from geospclust.errors import counted
 from geospclust.outputs.pages import context
 from geospclust.outputs.pages.atlas import Atlas
@@ -42,9 +43,20 @@ def level(findings: Findings, region: int) -> str:
     scale = findings.scale
     if not findings.is_level_only:
         return short_level(findings, region)
-    values = findings.relativities.iloc[region].to_numpy(float)
+    return scale.bounded(*_relativity(findings, region)[:3])
+
+
+def _relativity(findings: Findings, region: int) -> np.ndarray:
+    """A region's relativity, its bounds and its credible value, on the link scale."""
+    values, scale = findings.relativities.iloc[region].to_numpy(float), findings.scale
     with np.errstate(divide="ignore"):
-        return scale.bounded(*(np.log(values) if scale.relative and not scale.assumed else values))
+        return np.log(values) if scale.relative and not scale.assumed else values
+
+
+def credible_level(findings: Findings, region: int) -> str:
+    """The level to expect on new rows, written as ``level`` writes the fitted one."""
+    _, *bounds, credible = _relativity(findings, region)
+    return findings.scale.bounded(credible, *bounds).partition(" (")[0]
 
 
 def difference(findings: Findings, effect: Effect) -> str:
@@ -116,6 +128,8 @@ def finding(findings: Findings, atlas: Atlas) -> list[str]:
     """The verdict, and then what it amounts to."""
     sentences, effects = [str(findings.verdict)], findings.effects_by_step
     if len(atlas.view.regions) > 1:
+        if findings.are_noise and not findings.has_zones:
+            return [*sentences, NOISE]
         if findings.are_zones or findings.has_zones:
             return [*sentences, _zones(findings), _levels(findings)]
         if _unsure(findings)[1].max() > _DOUBTFUL and findings.borders["real"].any():

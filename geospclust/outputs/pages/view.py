@@ -15,10 +15,11 @@ from pyproj import CRS
 
 from geospclust.diagnostics.findings import Findings
 from geospclust.diagnostics.wording import HEADINGS, number
-from geospclust.outputs.colours import region_colours
+from geospclust.outputs.colours import colours_of
 from geospclust.pipeline.result import Result
 from geospclust.spatial.degrees import in_degrees
 from geospclust.spatial.graphs import distinct_places
+from geospclust.spatial.links import jittered, links_of, triangulated
 from geospclust.spatial.places import polygonal
 from geospclust.spatial.plane import MapPlane
 from geospclust.spatial.projection import GLOBE, WGS84, on_earth, transformer
@@ -86,6 +87,11 @@ class View:
     def counts(self) -> np.ndarray:
         return np.bincount(self.mark[self.mark >= 0])
 
+    @cached_property
+    def links(self) -> np.ndarray:
+        """The pairs of neighbouring marks."""
+        return links_of(triangulated(jittered(self.xy * (1, self.aspect))), len(self.xy))
+
     def means(self, values: np.ndarray) -> np.ndarray:
         """Each mark's mean of the rows' values."""
         return np.bincount(self.mark[self.mark >= 0], values[self.mark >= 0]) / self.counts
@@ -149,7 +155,8 @@ def _frame(regions: np.ndarray, xy: np.ndarray, labels: np.ndarray) -> np.ndarra
     return np.r_[xy[kept].min(axis=0) - margin / 20, xy[kept].max(axis=0) + margin / 20]
 
 
-def _laid_out(result: Result) -> View:
+def _laid_out(findings: Findings) -> View:
+    result = findings.result
     locations, used = result.locations, np.flatnonzero(result.rows.used)
     first, place = distinct_places(np.column_stack([result.used_xy, result.labels[used]]))
     chosen, notes = np.arange(len(first)), []
@@ -180,7 +187,7 @@ def _laid_out(result: Result) -> View:
         convert=convert,
         bounds=bounds,
         regions=_simplified(regions, tolerance),
-        colours=region_colours(result.polygons),
+        colours=colours_of(findings),
         rows=rows,
         source_xy=locations.xy[shown],
         xy=xy,
@@ -193,7 +200,7 @@ def _laid_out(result: Result) -> View:
 def view_of(findings: Findings) -> View:
     """Worked out once, for the map, the report and the plots."""
     if findings not in _VIEWS:
-        _VIEWS[findings] = _laid_out(findings.result)
+        _VIEWS[findings] = _laid_out(findings)
     return _VIEWS[findings]
 
 

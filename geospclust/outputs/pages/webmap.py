@@ -69,9 +69,12 @@ def _opens_shaded(atlas: Atlas) -> bool:
 def _region_key(findings: Findings, view: View) -> list[tuple[str, str]]:
     if len(view.regions) == 1:
         return [(view.colours[0], "One region: no border found")]
+    order = np.arange(len(view.regions))
+    if findings.differ_in_level:
+        order = np.argsort(-findings.region_levels, kind="stable")
     return [
-        (colour, f"{story.region_name(findings, k)}: {story.short_level(findings, k)}")
-        for k, colour in enumerate(view.colours)
+        (view.colours[k], f"{story.region_name(findings, k)}: {story.short_level(findings, k)}")
+        for k in order
     ]
 
 

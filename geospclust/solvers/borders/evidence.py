@@ -214,7 +214,8 @@ class Linearised:
         evidence = self.innovations.spread(values).log_density(values) - occam
         # A draw from the posterior has residuals as large as new rows' would be, so variances
         # fitted to it are not shrunk by the weights' having been fitted too.
-        draw = np.random.default_rng(0).standard_normal(len(weights)) @ root
+        # It follows each column's sign, which for an eigenvector is a matter of rounding.
+        draw = np.random.default_rng(0).standard_normal(len(weights)) * np.sign(along) @ root
         unseen = self.residual(with_weights(weights + draw))
         found = replace(
             found,

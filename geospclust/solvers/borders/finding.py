@@ -35,13 +35,14 @@ _SPARSE = 3  # with this many rows for each one searched, a region may lie betwe
 _SURROUNDING = 5  # times its own rows, that such a region brings into the sample, up to
 _MOST_ADDED = 1000
 _UNCLEAR = 5.0  # log units short of a win, within which the answer is in doubt
+_UNSEEN = 1.4  # a search must find the line too, so it needs a step so much larger than a known one
 _CHUNK = 20_000
 
 
 def sample_of(problem: Problem, rows: Tensor) -> Sample:
     """These rows, without the user's penalties, which have no part in the score."""
     none = Penalties(sparse.csr_array((len(problem),) * 2), 0.0, 0.0)
-    return Sample(replace(problem, penalties=none).take(rows))
+    return Sample(replace(problem, penalties=none).take(rows).capped())
 
 
 @dataclass(frozen=True)
@@ -196,7 +197,7 @@ def least_step(sample: Sample, fit: Fit) -> float:
         start = replace(fit, shared=ready, rough=fit.rough + planted, evidence=-np.inf)
         lost = fit.evidence - settled(sample.with_step(planted), start, 2).evidence
         step *= float(np.clip(cost / max(lost, 1e-9), 0.1, 10)) ** (1 / 1.5)
-    return step
+    return _UNSEEN * step
 
 
 def _searched(

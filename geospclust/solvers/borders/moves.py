@@ -10,7 +10,7 @@ from scipy import sparse
 
 from geospclust.solvers.borders.codes import piece_cost
 from geospclust.solvers.borders.evidence import Fit, Linearised, regional_effects
-from geospclust.spatial.links import best_pairs, contracted, joined, renumbered
+from geospclust.spatial.links import best_pairs, contracted, every_pair, joined, renumbered
 
 _FEW = 60  # with no more regions than this, those that do not touch may be joined too
 _ONE_BY_ONE, _JOINED_SHARE = 8, 0.25  # regions; and the share of any more that one pass may join
@@ -37,15 +37,6 @@ def _losses(
     return (misfit + np.linalg.slogdet(spread)[1] - np.log(2 * prior).sum()) / 2
 
 
-def _savings(pairs: np.ndarray, saved: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The pairs of regions that may be joined, given those that touch, and what each join saves."""
-    if count > _FEW:
-        return pairs, saved
-    table, every = np.zeros((count, count)), np.triu_indices(count, 1)
-    table[tuple(pairs)] = saved
-    return np.stack(every), table[every]
-
-
 def descent(
     model: Linearised, labels: np.ndarray, terms: int, prices: np.ndarray, least: float
 ) -> Iterator[Stage]:
@@ -63,7 +54,9 @@ def descent(
         effects, gain, covariance = regional_effects(gram, along, prior)
         if sizes.min() >= least:
             yield Stage(labels, effects, gain)
-        pairs, profit = _savings(touching, saved + piece_cost(model.sample), count)
+        pairs, profit = touching, saved + piece_cost(model.sample)
+        if count <= _FEW:
+            pairs, profit = every_pair(pairs, profit, count)
         profit -= _losses(covariance, effects, prior, pairs)
         small = (sizes[pairs] < least).any(axis=0)
         open_to = (profit > 0) | (profit.max() <= 0)

@@ -21,7 +21,7 @@ from geospclust.solvers.steps.dense_units import dense_units
 from geospclust.solvers.steps.design import Design
 from geospclust.solvers.steps.experts import Estimate, fit_experts
 from geospclust.solvers.steps.solution import grow_experts
-from geospclust.spatial.links import contracted, jittered, links_of, outermost, triangulated
+from geospclust.spatial.links import jittered, links_among, links_of, outermost, triangulated
 from geospclust.spatial.nearest import nearest_others
 
 _EXPERT_ROWS = 4000  # on which the common function's units are chosen
@@ -102,9 +102,7 @@ class Sample:
         self.part, self.parts = problem.parts.index.cpu().numpy(), len(problem.parts)
         self.outer = np.unique(self.part[np.isin(self.site, outermost(self.triangles))])
         if problem.unit is not None:
-            first, rows = np.unique(self.site, return_index=True)[1], np.arange(len(problem))
-            among_rows = np.hstack([first[self.links], [first[self.site], rows]])
-            self.links = contracted(among_rows, self.part)[0]
+            self.links = links_among(self.points, self.site, self.part)
 
     def _use(self, hidden: Hidden, expert: Estimate) -> None:
         self._hidden, self._expert, self._units = hidden, expert, hidden(self.problem.x)

@@ -41,14 +41,14 @@ def _fold(
 ) -> dict[int | str, Tensor]:
     """Each held-out row's deviance: under each number of zones, and under the smooth model."""
     kept, held = (~held).nonzero()[:, 0], held.nonzero()[:, 0]
-    train, test = job.take(kept), job.problem.take(held)
+    train, test = job.take(kept), job.problem.capped().take(held)
     zoner = Zoner(train.problem, min(max(counts), _TYPICAL), job.em, train.cells)
     plain, common, smooth = zoner.model.predict(test)
     columns = torch.cat([torch.ones_like(test.y)[None], test.x.T])
     etas: dict[int | str, Tensor] = {1: plain, "smooth": smooth}
 
-    def predicted(weight: Tensor, labels: Tensor) -> Tensor:
-        return common + (weight[labels] * columns.T).sum(1)
+    def predicted(known: Tensor, count: int, labels: Tensor) -> Tensor:
+        return common + (zoner.departures(known, count).posterior.weight[labels] * columns.T).sum(1)
 
     for done, count in enumerate(k for k in counts if k > 1):
         progress(f"trying {counted(count, 'zone')}", done / len(counts))
@@ -61,12 +61,9 @@ def _fold(
             if zones.cell_labels is None or job.cells is None
             else job.cells().of_row[held.cpu().numpy()]
         )
-        etas[count] = predicted(
-            zones.departures.posterior.weight, _held_out_labels(zoner, zones, test, cell)
-        )
+        etas[count] = predicted(zones.labels, count, _held_out_labels(zoner, zones, test, cell))
     if given is not None:
-        departures = zoner.departures(given[kept][zoner.model.rows], int(given.max()) + 1)[0]
-        etas["given"] = predicted(departures.posterior.weight, given[held])
+        etas["given"] = predicted(given[kept][zoner.model.rows], int(given.max()) + 1, given[held])
     return {name: test.likelihood.deviance(eta) for name, eta in etas.items()}
 
 
@@ -77,6 +74,7 @@ def captured(
 
     There are also rows ``"smooth"`` and, for the ``given`` labels, ``"given"``. The share is of
     the best gain over one zone that anything makes, and is NaN if there is none to speak of.
+    Its ``error`` is the standard error of its difference from the best number's.
     """
     job = replace(job, problem=replace(job.problem, spatial_effect=False, spatial_slopes=False))
     fold = torch.as_tensor(
@@ -95,7 +93,10 @@ def captured(
             break
     deviance = rows.mean()
     most = gain.mean() if gain.mean() > _PRESENT * gain.sem() else np.nan
-    return pd.DataFrame({"deviance": deviance, "captured": (deviance[1] - deviance) / most})
+    best = deviance.drop(["smooth", "given"], errors="ignore").idxmin()
+    error = rows.sub(rows[best], axis=0).sem() / most
+    share = (deviance[1] - deviance) / most
+    return pd.DataFrame({"deviance": deviance, "captured": share, "error": error})
 
 
 def zoning_table(job: Job, counts: list[int], progress: Progress) -> pd.DataFrame:
@@ -104,5 +105,6 @@ def zoning_table(job: Job, counts: list[int], progress: Progress) -> pd.DataFram
     tried = [k for k in counts if k in curve.index] or counts[:1]
     table = curve.reindex(tried).rename_axis("n_regions").reset_index().astype({"n_regions": int})
     share = table["captured"].fillna(0)
-    enough = share >= share.max() - (1 - _ENOUGH) * abs(share.max())
+    leeway = np.fmax(table.pop("error"), (1 - _ENOUGH) * abs(share.max()))
+    enough = share >= share.max() - leeway
     return table.assign(score=share, chosen=table.index == enough.idxmax())

@@ -61,7 +61,7 @@ class SmoothModel:
         # from a sample.
         crowded = repeats_places(whole) and len(whole) > SHAPING_ROWS
         slopes = not crowded and (whole.varying is None or bool(whole.varying.any()))
-        whole = replace(whole, spatial_effect=True, spatial_slopes=slopes)
+        whole = replace(whole.capped(), spatial_effect=True, spatial_slopes=slopes)
         rows = field_rows(whole, rng)
         problem = whole.take(rows)
         everyone = torch.ones_like(problem.y)[None]
@@ -101,16 +101,14 @@ class SmoothModel:
     def posterior(self) -> Posterior:
         return self.estimate.posterior
 
-    def coefficients(self) -> Tensor:
-        """Each row's local level and the slopes that may vary, ``(q, n)``, all on one scale."""
+    def coefficients(self) -> tuple[Tensor, Tensor]:
+        """Each row's local level and the slopes that may vary, and their terms: both ``(q, n)``."""
         problem, field = self.problem, self.field
         slopes = field.surfaces(self.posterior.shared, problem.s)[1:]
         values = term_values(field.terms, problem.x)
-        level = self.located - (slopes * values).sum(0)
+        level = (self.located - (slopes * values).sum(0))[None]
         free = slice(None) if problem.varying is None else problem.varying[field.terms[0]]
-        return torch.cat(
-            [level[None], (slopes * values.square().mean(1, keepdim=True).sqrt())[free]]
-        )
+        return torch.cat([level, slopes[free]]), torch.cat([torch.ones_like(level), values[free]])
 
     def predict(self, other: Problem) -> tuple[Tensor, Tensor, Tensor]:
         """At other rows: the plain fit, and this model's common part and whole prediction."""
