@@ -101,7 +101,7 @@ def other_half(seed: int) -> Task:
 
 
 def covered(learned: bool, follows: bool, seed: int) -> Task:
-    """Bounds on five zones' levels. A covariate may follow the zones, or the level that they cut."""
+    """Bounds on five zones' levels. A covariate may follow the zones, or the level."""
     rng = np.random.default_rng(seed)
     s = rng.uniform(size=(1500, 2))
     band = (5 * s[:, 0]).astype(int)

@@ -190,7 +190,7 @@ class Clusters:
         return max(found, key=lambda each: self._worth(blocks, each))
 
     def _bands(self, count: int) -> np.ndarray:
-        """Clusters of the blocks with no regard to place, by k-means from bands of the first value."""
+        """Clusters with no regard to place, by k-means from bands of the first value."""
         blocks = self._coarse
         order = np.argsort(blocks.along[:, 0] / blocks.gram[:, 0, 0], kind="stable")
         owner = np.zeros(len(order), dtype=np.int64)

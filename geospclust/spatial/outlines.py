@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 import shapely
+from scipy import sparse
 
-from geospclust.spatial.links import jittered, links_of, triangulated
+from geospclust.spatial.graphs import bridged
 from geospclust.spatial.links import pieces as connected
 
 _SLIVER = 1e-4  # of a typical polygon's width, as for contiguity
@@ -50,7 +51,9 @@ def piece_counts(regions: np.ndarray) -> np.ndarray:
         extent = np.ptp(shapely.total_bounds(parts).reshape(2, 2), axis=0).max()
         rims = shapely.segmentize(shapely.simplify(parts, extent / _RIM), extent / _RIM * 5)
         points, part = shapely.get_coordinates(rims, return_index=True)
-        links = part[links_of(triangulated(jittered(points)), len(points))]
+        first = np.unique(land[part], return_index=True)[1][land[part]]
+        rim = sparse.csr_array((np.ones(len(part)), (first, np.arange(len(part)))), (len(part),) * 2)
+        links = part[np.array(bridged(rim, points).nonzero())]
         links = links[:, land[links[0]] != land[links[1]]]
     piece = connected(links, region)
     return np.bincount(region[np.unique(piece, return_index=True)[1]], minlength=len(regions))

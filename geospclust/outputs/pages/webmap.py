@@ -74,7 +74,7 @@ def _region_key(findings: Findings, view: View) -> list[tuple[str, str]]:
         order = np.argsort(-findings.region_levels, kind="stable")
     return [
         (view.colours[k], f"{story.region_name(findings, k)}: {story.short_level(findings, k)}")
-        for k in order
+        for k in order.tolist()
     ]
 
 

@@ -32,8 +32,8 @@ from geospclust.spatial.constraints import Cells, Limits
 from geospclust.spatial.links import jittered, links_among, without_gaps
 
 _NEIGHBOURS = 16
-# A link costs this times spatial_penalty, in variances of what location adds to one place. Maps with
-# fewer or more places than the second pair are priced as if they had so many.
+# A link costs this times spatial_penalty, in variances of what location adds to one place. Maps
+# with fewer or more places than the second pair are priced as if they had so many.
 _PRICE, _PLACES = 3.0, (2500, 20_000)
 _COMPACT = 0.3  # times spatial_penalty: what distance from a contiguous zone's centre counts for
 _SURE = 6.0  # log-odds of a place's own zone
@@ -98,7 +98,7 @@ class Zoner:
         return gram, along / (along * coefficients).sum().clamp_min(1e-300).sqrt()
 
     def _clusters_of(self, cells: Cells) -> Clusters:
-        problem, (gram, along) = self.model.problem, self._equations
+        problem = self.model.problem
         count, index = len(cells.size), self.model.rows.new_tensor(cells.of_row)
 
         def total(values: Tensor) -> np.ndarray:
@@ -110,7 +110,7 @@ class Zoner:
             )
 
         weight = self.model.information / self.model.information.sum()
-        gram, along, held, moment = map(total, (gram, along, weight, weight[:, None] * problem.s))
+        gram, along, held, moment = map(total, (*self._equations, weight, weight[:, None] * problem.s))
         places = moment / np.where(held > 0, held, np.nan)[:, None]
         links = without_gaps(np.array(sparse.triu(cells.adjacency, 1).nonzero()), places)
         adjacency = sparse.csr_array((np.ones(links.shape[1]), tuple(links)), (count, count))
