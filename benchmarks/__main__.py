@@ -16,6 +16,7 @@ from benchmarks import (
     paper,
     scaling,
     speed,
+    steps,
     zoning,
 )
 from benchmarks.runner import markdown
@@ -25,6 +26,7 @@ STUDIES = {
     "known": finding.known,
     "score": finding.simulated,
     "firmness": finding.firmness,
+    "steps": steps.tables,
     "real": drift.real_files,
     "borders": borders.tables,
     "zoning": zoning.tables,

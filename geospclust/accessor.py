@@ -30,6 +30,7 @@ class SpclustAccessor:
         units: Any = None,
         zones: Any = None,
         size: Any = None,
+        groups: Any = None,
         **settings: Any,
     ) -> SpatialClusterRegressor:
         """Fit a ``SpatialClusterRegressor``, made with ``settings``, to columns of this frame.
@@ -48,7 +49,9 @@ class SpclustAccessor:
         for name in settings.keys() - model.get_params().keys():
             raise InputError(f"There is no setting {name!r}. {suggest(name, model.get_params())}")
         table, geometry = split(self._frame, None)
-        given = Given(None, target, None, boundary, offset, sample_weight, units, zones, size)
+        given = Given(
+            None, target, None, boundary, offset, sample_weight, units, zones, size, groups
+        )
         roles = given.by_row | {"y": None}
         taken = [str(find_column(table, target, "response"))]
         taken += [
@@ -72,4 +75,5 @@ class SpclustAccessor:
             units=units,
             zones=zones,
             size=size,
+            groups=groups,
         )

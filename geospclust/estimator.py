@@ -93,7 +93,7 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
     """
 
     __metadata_request__fit: ClassVar = _ROUTED | dict.fromkeys(
-        ("graph", "boundary", "sample_weight", "units", "zones", "size"), True
+        ("graph", "boundary", "sample_weight", "units", "zones", "size", "groups"), True
     )
     __metadata_request__predict: ClassVar = _ROUTED
     __metadata_request__predict_proba: ClassVar = _ROUTED
@@ -160,6 +160,7 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         units: Any = None,
         zones: Any = None,
         size: Any = None,
+        groups: Any = None,
     ) -> Self:
         """Find the regions and fit their experts.
 
@@ -182,13 +183,15 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
             As in scikit-learn's GLMs. For a share, its trials; for a rate, its exposure.
         units : Series, array, str or polygons, optional
             Rows with one value, or in one polygon, share a region.
-        zones : Series, array, str or polygons, optional
-            Your own regions. Nothing is searched.
+        zones : Series, array, str, polygons or lines, optional
+            Your own regions, or the lines between them. Nothing is searched.
         size : Series, array or str, optional
             What the size limits count in place of rows. "area" is the regions' own, in km².
+        groups : Series, array or str, optional
+            Rows with one value share noise, such as the strips of a trial or a survey's clusters.
         """
         options = Options.check(self.get_params(deep=False))
-        data = Given(X, y, geometry, boundary, offset, sample_weight, units, zones, size)
+        data = Given(X, y, geometry, boundary, offset, sample_weight, units, zones, size, groups)
         with (
             collected_warnings() as notes,
             on_cores(self.n_jobs),
@@ -301,8 +304,16 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
 
     @property
     def borders_(self) -> gpd.GeoDataFrame:
-        """A line for each pair of regions that meet, with ``jump`` and ``real``."""
-        return self._findings.borders.copy()
+        """A line for each pair of regions that meet, with its ``step`` and whether it is ``real``.
+
+        The step is ``region_b`` less ``region_a``, at the border and like for like. If the regions
+        were learned, its bounds do not allow for their having been chosen to differ.
+        """
+        return self._findings.measured_borders.copy()
+
+    def border_steps(self, along: str = "border", level: float = 0.95) -> pd.DataFrame:
+        """The step and its bounds at points along each border, with their ``distance`` along it."""
+        return self._findings.border_steps(along, level)
 
     def border_bands(self, level: float = 0.9) -> gpd.GeoDataFrame:
         """Polygons within which no region reaches this probability."""
@@ -382,7 +393,7 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         """Draw one static figure.
 
         ``kind`` is "regions", "confidence", "residuals", "moran", "selection", "history",
-        "sensitivities", or with a ``feature`` "curves" or "effect".
+        "sensitivities", "border", or with a ``feature`` "curves" or "effect".
         """
         from geospclust.outputs.pages.plots import plot
 

@@ -135,7 +135,8 @@ def _modelling(parser: argparse.ArgumentParser) -> None:
         help="what may differ among regions (default: all)",
     )
     add("--units", metavar="COL|FILE", help="keep rows with one value, or in one polygon, together")
-    add("--zones", metavar="COL|FILE", help="fit and test your own regions")
+    add("--zones", metavar="COL|FILE", help="measure your own regions: labels, polygons or lines")
+    add("--groups", metavar="COL", help="rows with one value share noise, as a trial's strips do")
     add("--contiguous", action="store_true", help="make each region one connected piece")
     add(
         "--min-region-size",

@@ -88,7 +88,12 @@ def fit_arguments(arguments: Namespace, rows: gpd.GeoDataFrame) -> dict[str, Any
         for role in ("units", "zones")
         if (text := getattr(arguments, role))
     }
-    for role, text in (("sample_weight", arguments.weights), ("size", arguments.size)):
+    columns = {
+        "sample_weight": arguments.weights,
+        "size": arguments.size,
+        "groups": arguments.groups,
+    }
+    for role, text in columns.items():
         if text is not None:
             roles[role] = (
                 text if role == "size" and is_area(text) else table[find_column(table, text, role)]

@@ -1,6 +1,8 @@
-"""Each border as a line, with its jump and whether it is real; and the bands of doubt."""
+"""Each border as a line with the rows beside it; and the bands of doubt."""
 
 from __future__ import annotations
+
+from dataclasses import dataclass
 
 import geopandas as gpd
 import numpy as np
@@ -32,43 +34,71 @@ def _lines(result: Result) -> dict[tuple[int, int], shapely.Geometry]:
     return shared_lines(locations.from_plane(traced), None)
 
 
-def borders(result: Result, tested: np.ndarray) -> gpd.GeoDataFrame:
-    """``tested`` gives each row's region in the partition that beat smooth change.
+@dataclass(frozen=True)
+class Border:
+    """The line between regions ``a`` and ``b``.
 
-    A border is real if that partition divides the rows on its two sides, along most of its length.
+    Attributes
+    ----------
+    sides : list of ndarray, (stations, rows)
+        For each of the two that has fitted rows, those nearest to points along the line.
     """
-    predictor, used, table = result.predictor, np.flatnonzero(result.rows.used), []
-    plane, labels = result.locations.plane, result.labels[used]
-    points = plane.place(result.used_xy)
-    trees: dict[int, KDTree] = {}
-    for (a, b), line in (lines := _lines(result)).items():
-        steps = (np.arange(_STATIONS) + 0.5) / _STATIONS
-        stations = plane.place(
-            shapely.get_coordinates(shapely.line_interpolate_point(line, steps, normalized=True))
-        )
-        sides, usual = [], []
-        for k in (a, b):
-            rows = np.flatnonzero(labels == k)
-            if len(rows):
-                trees[k] = trees.get(k) or KDTree(points[rows])
-                near = used[
-                    rows[trees[k].query(stations, list(range(1, min(_BESIDE, len(rows)) + 1)))[1]]
-                ]
-                sides.append(near.ravel())
-                usual.append(np.array([np.bincount(tested[some]).argmax() for some in near]))
-        x = predictor.tensor(
-            predictor.encoder.encode(result.rows.raw[np.unique(np.concatenate([used[:0], *sides]))])
-        )
-        eta = predictor.network.combined(predictor.network.posterior.weight, x)
-        jump = float((eta[a] - eta[b]).square().mean().sqrt()) * predictor.response.scale
-        table.append((a, b, jump, len(usual) == 2 and bool(np.mean(usual[0] != usual[1]) > 0.5)))
-    kinds = [("region_a", int), ("region_b", int), ("jump", float), ("real", bool)]
-    columns = np.array(table, dtype=kinds)
-    return gpd.GeoDataFrame(
-        {name: columns[name] for name, _ in kinds},
-        geometry=list(lines.values()),
-        crs=result.rows.geometry.crs,
-    )
+
+    a: int
+    b: int
+    line: shapely.Geometry
+    sides: list[np.ndarray]
+
+    @property
+    def beside(self) -> np.ndarray:
+        return np.unique(np.concatenate([np.zeros(0, dtype=int), *self.sides], axis=None))
+
+    def points(self, count: int) -> np.ndarray:
+        """So many points, evenly spaced along the line."""
+        return _points_along(self.line, count)
+
+    def is_divided_by(self, labels: np.ndarray) -> bool:
+        """Whether these labels of the rows part its two sides, along most of its length."""
+        usual = [[np.bincount(some).argmax() for some in labels[near]] for near in self.sides]
+        return len(usual) == 2 and bool(np.not_equal(usual[0], usual[1]).mean() > 0.5)
+
+
+def _points_along(line: shapely.Geometry, count: int) -> np.ndarray:
+    steps = (np.arange(count) + 0.5) / count
+    return shapely.get_coordinates(shapely.line_interpolate_point(line, steps, normalized=True))
+
+
+def borders_of(result: Result) -> list[Border]:
+    plane, used = result.locations.plane, np.flatnonzero(result.rows.used)
+    points, labels, found = plane.place(result.used_xy), result.labels[used], []
+    trees = {k: (used[labels == k], KDTree(points[labels == k])) for k in np.unique(labels)}
+    for pair, line in _lines(result).items():
+        stations = plane.place(_points_along(line, _STATIONS))
+        sides = [
+            rows[tree.query(stations, list(range(1, min(_BESIDE, len(rows)) + 1)))[1]]
+            for rows, tree in (trees[k] for k in pair if k in trees)
+        ]
+        found.append(Border(*pair, line, sides))
+    return found
+
+
+def border_table(result: Result, borders: list[Border], real: list[bool]) -> gpd.GeoDataFrame:
+    """A row a border. Its ``jump`` is the root mean square difference of the two experts there."""
+    predictor, network = result.predictor, result.predictor.network
+
+    def jump(border: Border) -> float:
+        x = predictor.tensor(predictor.encoder.encode(result.rows.raw[border.beside]))
+        eta = network.combined(network.posterior.weight[[border.a, border.b]], x)
+        return float((eta[0] - eta[1]).square().mean().sqrt()) * predictor.response.scale
+
+    columns = {
+        "region_a": np.array([border.a for border in borders], dtype=int),
+        "region_b": np.array([border.b for border in borders], dtype=int),
+        "jump": np.array([jump(border) for border in borders], dtype=float),
+        "real": np.array(real, dtype=bool),
+    }
+    lines = [border.line for border in borders]
+    return gpd.GeoDataFrame(columns, geometry=lines, crs=result.rows.geometry.crs)
 
 
 def candidate_lines(result: Result, labels: np.ndarray | None) -> gpd.GeoSeries:

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from geospclust.model.fields import MOST_OCTAVES, Field
-from geospclust.model.hidden import Hidden
+from geospclust.model.hidden import CONSTANT, Hidden
 from geospclust.model.kmeans import clusters
-from geospclust.model.posterior import NONE, Prior, log_evidence
+from geospclust.model.posterior import NONE, Prior, log_evidence, solve
 from geospclust.model.problem import Problem, Sites, one_hot
 from geospclust.runtime import search_rng
 from geospclust.solvers.hard_labels import own
@@ -29,14 +29,31 @@ _KNOTS = 300
 _ROWS_PER_BLOCK, _MOST_BLOCKS = 16, 1000
 _CONVINCING = 6.0  # log Bayes factor. Terms are picked and variances fitted, so chance gives 2 or 3
 _NEAR, _LOCALLY_ALIKE = (8, 48), 10.0  # neighbours, and the log-likelihood that theirs must add
+_AGREEING = 3.5  # standard deviations by which clusters must agree on a pattern
 _MOST_TESTED = 40  # covariates; each costs a solve
 
 
-def blocks_of(problem: Problem) -> Sites:
-    """Small groups of neighbouring rows. Rows at one place are never parted."""
+def blocks_of(problem: Problem) -> list[Sites]:
+    """Sets of rows that may share noise: small groups of neighbours, and any groups of the user's.
+
+    Rows at one place are never parted.
+    """
     count = max(min(len(problem) // _ROWS_PER_BLOCK, _MOST_BLOCKS), 2)
     block = clusters(problem.sites.places, count, search_rng("blocks"))
-    return Sites.of(problem.s, block[problem.sites.index])
+    given = problem.clusterings[: problem.cluster is not None]
+    return [Sites.of(problem.s, block[problem.sites.index]), *given]
+
+
+def _shown_by_several(totals: Tensor) -> bool:
+    """Whether clusters' scores, ``(columns, clusters)``, agree more than independent ones would.
+
+    The statistic is the sum of the products of different clusters' scores, over its spread when
+    their signs are flipped at random.
+    """
+    own, count = totals.square().sum(0), totals.shape[1]
+    spread = 2 * ((totals @ totals.T).square().sum() - own.square().sum()).clamp_min(0)
+    bar = min(_AGREEING, 0.7 * (count * (count - 1) / 2) ** 0.5)  # the most that so few can reach
+    return bool(totals.sum(1).square().sum() - own.sum() > bar * spread.sqrt())
 
 
 def _fitted(problem: Problem, hidden: Hidden, member: Tensor) -> tuple[Design, Estimate]:
@@ -71,7 +88,7 @@ class Companion:
         return self.design.field is not None and len(self.design.field.sizes) > 0
 
     @cached_property
-    def blocks(self) -> Sites:
+    def blocks(self) -> list[Sites]:
         return blocks_of(self.design.problem)
 
     @cached_property
@@ -102,15 +119,39 @@ class Companion:
         by_shared = cross.T @ own_contrast + posterior.shared_covariance @ shared_contrast
         columns, shared = (v[:, rows] for v in self._columns)
         influence = by_own.T @ columns + by_shared.T.to(shared) @ shared
-        totals = influence.new_zeros(len(influence), len(self.blocks))
-        squares = totals.index_add_(1, self.blocks.index[rows], influence * pull[rows]).square()
         expected = (influence.square() @ weight[rows]).clamp_min(1e-300)
-        held = max(len(self.blocks.index[rows].unique()), 1)
-        return (squares.sum(1) / expected - (2 / held) ** 0.5).clamp_min(1)
+        found = torch.ones_like(expected)
+        for blocks in self.blocks:
+            totals = influence.new_zeros(len(influence), len(blocks))
+            squares = totals.index_add_(1, blocks.index[rows], influence * pull[rows]).square()
+            held = max(len(blocks.index[rows].unique()), 1)
+            found = found.maximum(squares.sum(1) / expected - (2 / held) ** 0.5)
+        return found
 
     def _needs(self, prior: Prior) -> bool:
         """Whether the data is far less likely under this prior, which switches something off."""
-        return self._evidence - log_evidence(self.estimate.normal, prior) > _CONVINCING
+        loss = self._evidence - log_evidence(self.estimate.normal, prior)
+        return loss > _CONVINCING and self._beyond_shared_noise(prior)
+
+    def _beyond_shared_noise(self, prior: Prior) -> bool:
+        """Whether what this prior switches off shows across the clusters, and not only within."""
+        problem, full = self.design.problem, self.estimate.prior
+        if not problem.clusterings:
+            return True
+        (hidden, shared), member = self._columns, one_hot(self.labels, len(prior.deviation))
+        off = (prior.shared < full.shared)[prior.field_group]
+        region, unit = (prior.deviation < full.deviation)[:, prior.group].nonzero().T
+        columns = torch.cat([shared[off].double(), hidden[unit] * member[region]])
+        variance = torch.cat(
+            [full.shared[prior.field_group][off], full.deviation[region, prior.group[unit]]]
+        )
+        eta = self.design.map(solve(self.estimate.normal, prior)[0].predict)
+        eta, noise = own(eta, self.labels) + problem.offset, self.estimate.row_noise
+        score, weight = problem.likelihood.slope(eta, noise)
+        robust = problem.likelihood.robust_weight(eta, 0 * eta, noise)
+        score, weight = robust * score, robust * weight
+        columns *= (columns.square() @ weight + 1 / variance).rsqrt()[:, None] * score
+        return all(_shown_by_several(each.total(columns)) for each in problem.clusterings)
 
     @cached_property
     def _evidence(self) -> float:
@@ -125,12 +166,17 @@ class Companion:
     def level_drifts(self) -> bool:
         if (field := self.design.field) is not None:
             level = torch.arange(1 + len(field.sizes), device=field.sizes.device) == 0
-            if not self.has_slopes or self._needs(self._without_surfaces(level)):
+            test = self._needs if self.has_slopes else self._beyond_shared_noise
+            if test(self._without_surfaces(level)):
                 return True
         # Change too fine for the field makes neighbours' residuals alike.
-        pull, weight = self.pull_and_weight
+        problem = self.design.problem
+        together = (problem.clusterings or [problem.sites])[0]
+        pull, weight = map(together.total, self.pull_and_weight)
         residual = pull / weight.sqrt().clamp_min(1e-12)
-        near = [average(residual) for average in Averager.nested(self.design.problem.s, *_NEAR)]
+        if len(residual) < 3:
+            return False
+        near = [average(residual) for average in Averager.nested(together.places, *_NEAR)]
         alike = max(float(torch.cosine_similarity(residual, v, dim=0)) for v in near)
         return max(alike, 0) ** 2 * len(residual) / 2 > _LOCALLY_ALIKE
 
@@ -150,6 +196,12 @@ class Companion:
         prior, reads = self.estimate.prior, self.design.hidden.reads()
         spread = self.estimate.posterior.weight.var(0) @ reads[prior.group].double()
         return spread >= spread.sort(descending=True).values[:_MOST_TESTED][-1]
+
+    def level_jumps(self) -> bool:
+        """Whether the level differs among the regions."""
+        prior = self.estimate.prior
+        deviation = prior.deviation.masked_fill(prior.kind == CONSTANT, NONE)
+        return len(deviation) > 1 and self._needs(replace(prior, deviation=deviation))
 
     def jumps(self, columns: Tensor) -> bool:
         """Whether it differs among the regions."""

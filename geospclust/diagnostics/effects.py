@@ -20,6 +20,7 @@ from geospclust.pipeline.result import Result
 
 _MOST_ROWS = 1500
 _CURVE_POINTS = 50
+_FEW_LEVELS = 40  # a covariate with no more has its slope taken between its neighbouring values
 _KINDS = ("", "_se", "_lower", "_upper", "_adjusted", "_adjusted_half")
 ADJUSTED = [unit + kind for unit in ("per_unit", "per_sd") for kind in _KINDS[4:]]
 LEVEL = "overall level"
@@ -111,9 +112,13 @@ def slope(result: Result, rows: np.ndarray, j: int) -> tuple[Contrast, Contrast]
     raw = every[rows]
     values = np.where(coding.is_regular(raw[:, j]), raw[:, j], coding.fill)
     everywhere = every[result.rows.used & coding.is_regular(every[:, j]), j]
-    sd, (low, high) = coding.one_sd(everywhere, values), (everywhere.min(), everywhere.max())
-    if ((everywhere > low) & (everywhere < high)).any():
-        low, high = values - 1e-4 * sd, values + 1e-4 * sd
+    sd, levels = coding.one_sd(everywhere, values), np.sort(pd.unique(everywhere))
+    low, high = values - 1e-4 * sd, values + 1e-4 * sd
+    if 1 < len(levels) <= _FEW_LEVELS:
+        # Nothing holds a curve between such values, so its own slope at them could be anything.
+        at = np.searchsorted(levels, values)
+        low, high = (levels[(at + side).clip(0, len(levels) - 1)] for side in (-1, 1))
+        low = np.minimum(low, levels[-2])
     x, base = (encoded(result, raw, j, end) for end in (high, low))
     per_unit = result.predictor.tensor(_shares(result, rows) / (high - low))
     return Contrast(x, base, per_unit), Contrast(x, base, per_unit * per_unit.new_tensor(sd))

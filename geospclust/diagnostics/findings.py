@@ -13,18 +13,25 @@ import pandas as pd
 import torch
 
 from geospclust.diagnostics import effects
-from geospclust.diagnostics.borders import border_bands, borders, candidate_lines
+from geospclust.diagnostics.borders import (
+    Border,
+    border_bands,
+    border_table,
+    borders_of,
+    candidate_lines,
+)
 from geospclust.diagnostics.companion import Companion
 from geospclust.diagnostics.contrasts import check_level
 from geospclust.diagnostics.differences import Effect, effects_by_step, location_effect
-from geospclust.diagnostics.local_effects import local_effects
+from geospclust.diagnostics.local_effects import local_effects, visible_change
+from geospclust.diagnostics.measures import Measures
 from geospclust.diagnostics.metrics import errors
 from geospclust.diagnostics.moran import Moran, local_moran, moran
 from geospclust.diagnostics.relativities import relativities
 from geospclust.diagnostics.units import Scale
 from geospclust.diagnostics.verdict import Tested, Verdict, open_problem, tested_partition, verdict
-from geospclust.diagnostics.zone_test import ZoneTest, zone_test
-from geospclust.errors import collected_warnings
+from geospclust.diagnostics.zone_test import ZoneTest, holm
+from geospclust.errors import InputError, collected_warnings
 from geospclust.model.hidden import Hidden
 from geospclust.parallel import in_parallel, on_cores
 from geospclust.pipeline.neighbours import penalty_graph
@@ -37,7 +44,7 @@ from geospclust.solvers.zoning.curve import captured
 from geospclust.spatial.outlines import piece_counts
 
 _REGION_COLUMNS = ["n_obs", "share", "mean_obs", "mean_fit", "mean_prob", "rmse"]
-_LEVEL_ROWS = 50_000
+_LEVEL_ROWS, _MAPPED_ROWS = 50_000, 3000
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
@@ -158,13 +165,59 @@ class Findings:
             self.result,
             tested,
             self.companion if same else self._companion_of(tested.labels, hidden, True),
+            self._shows_change,
         )
+
+    @cached_property
+    def _some_local_effects(self) -> pd.DataFrame:
+        result = self.result
+        some = slice(None, None, int(result.rows.used.sum()) // _MAPPED_ROWS + 1)
+        xy, labels = result.used_xy, result.labels[result.rows.used]
+        order = np.lexsort(xy.T)[some]
+        return self.local_effects(xy[order], labels[order])
+
+    def _shows_change(self, name: str) -> bool:
+        """Whether a covariate's map ranges over more than its margin of error. True with no map."""
+        table = self._some_local_effects
+        if name not in table:
+            return True
+        at = table.columns.get_loc(name)
+        return visible_change(*table.iloc[:, at : at + 2].to_numpy().T) > 0
+
+    @cached_property
+    @_on_its_cores
+    def lines(self) -> list[Border]:
+        return borders_of(self.result)
+
+    @cached_property
+    @_on_its_cores
+    def measures(self) -> Measures:
+        return Measures(self.result, self.lines)
 
     @cached_property
     @_on_its_cores
     def borders(self) -> gpd.GeoDataFrame:
-        alone = self.result.predictor.n_regions == 1
-        return borders(self.result, self.result.labels if alone else self.tested.labels)
+        """Given borders are real by their tests, and learned ones if the verdict has them too."""
+        if self.has_zones and self.lines:
+            real = holm(self.measures.p_values)
+        else:
+            real = [border.is_divided_by(self.tested.labels) for border in self.lines]
+        return border_table(self.result, self.lines, real)
+
+    @cached_property
+    @_on_its_cores
+    def measured_borders(self) -> gpd.GeoDataFrame:
+        table = self.borders.join(self.measures.averages)
+        if self.has_zones:
+            table["p_value"] = self.measures.p_values
+        return table[[*table.columns.drop("geometry"), "geometry"]]
+
+    @_on_its_cores
+    def border_steps(self, along: str, level: float) -> pd.DataFrame:
+        check_level(level)
+        if along != "border":
+            raise InputError(f"along must be 'border', not {along!r}.")
+        return self.measures.along_borders(level)
 
     @cached_property
     @_on_its_cores
@@ -268,7 +321,7 @@ class Findings:
     @cached_property
     @_on_its_cores
     def zone_test(self) -> ZoneTest:
-        return zone_test(self.result)
+        return self.measures.zone_test()
 
     @cached_property
     @_on_its_cores

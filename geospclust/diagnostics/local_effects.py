@@ -13,6 +13,12 @@ from geospclust.inputs.encoding import Numeric
 from geospclust.pipeline.result import Result
 
 _CHUNK = 4096
+TAILS = (0.05, 0.95)  # of the places; those beyond set no range
+
+
+def visible_change(values: np.ndarray, errors: np.ndarray) -> float:
+    """How far a map of an effect ranges beyond its margin of error."""
+    return float(np.ptp(np.nanquantile(values, TAILS)) - 2 * np.nanmedian(errors))
 
 
 def _column_names(names: list[str]) -> list[str]:

@@ -85,6 +85,7 @@ def python_call(result: Result) -> str:
         "offset": offset is not None and not exposure,
         "sample_weight": rows.weight is not None,
         "size": result.region_sizes is not None,
+        "groups": rows.cluster is not None,
         "boundary": result.boundary is not None,
         "graph": result.graph_given,
     }

@@ -49,8 +49,9 @@ def _variances(network: Network, whole: Problem, labels: Tensor, apart: Tensor) 
     dispersion = (score.square() / weight.clamp_min(1e-300)).sum()
     dispersion /= max(len(rows) - network.dof, 1)
     plain = (covariance[:, : len(apart)] * apart).sum(1) * dispersion
-    sandwich = blocks_of(problem).total(covariance @ columns * score).square().sum(1)
-    return torch.maximum(plain, sandwich) * len(rows) / len(whole)
+    influence = covariance @ columns * score
+    sandwiches = [blocks.total(influence).square().sum(1) for blocks in blocks_of(problem)]
+    return torch.stack([plain, *sandwiches]).amax(0) * len(rows) / len(whole)
 
 
 def _smooth_levels(

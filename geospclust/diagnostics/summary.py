@@ -13,6 +13,7 @@ from geospclust.diagnostics.effects import distinctions, poor_overlap
 from geospclust.diagnostics.findings import Findings
 from geospclust.diagnostics.moran import MATERIAL
 from geospclust.diagnostics.next_steps import next_steps
+from geospclust.diagnostics.steps_in_words import CHOSEN, covariates_there, main_step
 from geospclust.diagnostics.wording import HEADINGS, NOISE, distance, joined, number, p_value
 from geospclust.errors import Note, counted, listing
 
@@ -112,6 +113,8 @@ def _own_zones(findings: Findings) -> dict[str, str]:
     if test.p_value < 0.05:
         answer = "more than smooth change explains" + (f", in {joined(differ)}" if differ else "")
     points = {"Your zones differ": f"{answer} ({p_value(test.p_value)})."}
+    if step := main_step(findings):
+        points["Step"] = f"{step} {covariates_there(findings)}"
     held_out = findings.learned_zones
     if count in held_out.index and held_out["captured"].notna().all():
         yours, learned = held_out.loc[["given", count], "captured"]
@@ -234,6 +237,8 @@ def summarise(findings: Findings) -> Summary:
     points = {"Fit": _fit(findings), "Residual Moran's I": _autocorrelation(findings)}
     if findings.has_zones and findings.result.predictor.n_regions > 1:
         points = _own_zones(findings) | points
+    if not findings.has_zones and findings.borders["real"].any() and (step := main_step(findings)):
+        points["Step"] = f"{step} {CHOSEN}"
     if effect := _spatial_effect(findings):
         points["Spatial effect"] = effect
     if findings.result.predictor.n_regions > 1 and not findings.is_level_only:
@@ -262,7 +267,7 @@ def summarise(findings: Findings) -> Summary:
         text["On new rows"] = regions["rel_cred"].map(number).reindex(text.index, fill_value="")
     verdict = findings.verdict
     return Summary(
-        str(verdict),
+        ("Left to itself, a search says: " if findings.has_zones else "") + str(verdict),
         _headline(findings),
         text,
         points,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -117,7 +118,7 @@ def _missed(scale: Scale, step: float) -> str:
     return f"A step of under about {size} in {scale.subject} could have been missed."
 
 
-def _in_words(found: Verdict, scale: Scale, tested: Tested, level: bool) -> str:
+def _in_words(found: Verdict, scale: Scale, tested: Tested, level: bool, stepped: bool) -> str:
     drifting, jumping, name = found._drifting, found._jumping, scale.name
     smooth = _smooth_change(level, drifting) if level or drifting else ""
     if found.kind == "borders":
@@ -125,11 +126,13 @@ def _in_words(found: Verdict, scale: Scale, tested: Tested, level: bool) -> str:
             f"There are real borders: {tested.count} regions explain {name} better than smooth "
             f"change does{', though narrowly' * (found.evidence < _NARROW)}."
         )
-        text += f" They differ in {_effects_of(jumping) if jumping else 'level'}"
+        ways = ["level"] * (stepped or not jumping) + [_effects_of(jumping)] * bool(jumping)
+        text += f" They differ in {' and in '.join(ways)}"
         text += f", and within them {smooth}." if smooth else "."
         return text + " A further region is possible." * tested.outcome.in_doubt
     missed = _missed(scale, found.least_step)
     if found.kind == "drift":
+        smooth = smooth or "some effect changes a little, or in its shape,"
         return f"No sharp border was found, but {name} drifts: {smooth} over the map. {missed}"
     if found.kind == "uniform":
         return (
@@ -142,8 +145,13 @@ def _in_words(found: Verdict, scale: Scale, tested: Tested, level: bool) -> str:
     )
 
 
-def verdict(result: Result, tested: Tested, companion: Companion) -> Verdict:
-    """``companion`` must be that of the tested partition."""
+def verdict(
+    result: Result, tested: Tested, companion: Companion, shows: Callable[[str], bool]
+) -> Verdict:
+    """``companion`` must be that of the tested partition.
+
+    A covariate is said to drift only if its map ``shows`` that.
+    """
     codings, device = result.predictor.encoder.codings, companion.labels.device
     owner = torch.tensor(
         [j for j, coding in enumerate(codings) for _ in range(coding.width)], device=device
@@ -152,10 +160,12 @@ def verdict(result: Result, tested: Tested, companion: Companion) -> Verdict:
     jumping = [c.name for j, c in enumerate(codings) if companion.jumps(owner == j)]
     level = companion.level_drifts()
     kind = "drift" if level or drifting else "uniform"
-    outcome = tested.outcome
+    outcome, drifting = tested.outcome, list(filter(shows, drifting))
     kind = "borders" if tested.count > 1 else "unclear" if outcome.in_doubt else kind
     varying = [c.name for c in codings if c.name in drifting or c.name in jumping]
     assert outcome.evidence is not None and outcome.least_step is not None
     step = outcome.least_step * result.predictor.response.scale
     found = Verdict(kind, varying, float(outcome.evidence), step, "", drifting, jumping)
-    return replace(found, _text=_in_words(found, Scale.of(result), tested, level))
+    return replace(
+        found, _text=_in_words(found, Scale.of(result), tested, level, companion.level_jumps())
+    )

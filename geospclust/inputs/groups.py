@@ -69,15 +69,35 @@ def _of_labels(role: str, column: pd.Series, locations: Locations, missing: str)
     return Groups(role, None if column.name is None else str(column.name), names, index)
 
 
+def _cut_by(lines: np.ndarray, locations: Locations) -> gpd.GeoSeries:
+    """The pieces of the study area between these lines that hold rows, from west to east."""
+    plane, area = locations.plane, locations.area
+    faces = polygons.cut_across(area, plane.draw(shapely.union_all(lines)))
+    faces = faces[np.unique(polygons.containing(faces, plane.place(locations.xy))[1])]
+    if len(faces) < 2:
+        raise InputError(
+            "The lines of zones leave all the rows on one side. A line must cross the study area, "
+            "meet another line at each end, or close on itself. Extend them, or check their CRS."
+        )
+    faces = shapely.intersection(faces, area)
+    faces = faces[np.lexsort(shapely.get_coordinates(shapely.centroid(faces)).T[::-1])]
+    names = [f"side {k + 1}" for k in range(len(faces))]
+    return gpd.GeoSeries(locations.from_plane(faces), names, crs=locations.crs)
+
+
 def _of_polygons(
     role: str, layer: Any, locations: Locations, ids: pd.Index, missing: str
 ) -> Groups:
     given = frames.as_geometry(layer)
     shapes = places.cleaned(frames.in_crs(given, locations.crs, role, layer))
+    if role == "zones" and len(shapes) and (shapely.get_dimensions(shapes) == 1).all():
+        given = _cut_by(shapes, locations)
+        shapes = given.to_numpy()
     flat = ~(shapely.area(shapes) > 0)
     if flat.any() or not len(shapes):
         raise InputError(
-            f"{role} must be polygons, but rows {listing(given.index[flat])} are not. Remove those."
+            f"{role} must be polygons{' or else all lines' * (role == 'zones')}, but rows "
+            f"{listing(given.index[flat])} are not. Remove those."
         )
     # Polygons with one index label are one group.
     code, labels = pd.factorize(given.index.to_flat_index(), use_na_sentinel=False)

@@ -13,6 +13,7 @@ import shapely
 from geospclust.errors import InputError, counted, listing, report_gaps, warn
 from geospclust.inputs import frames, limits, offsets
 from geospclust.inputs.amounts import is_area, read_sizes, read_weights
+from geospclust.inputs.clusters import check_runs, read_clusters
 from geospclust.inputs.collinearity import check_collinearity
 from geospclust.inputs.encoding import Encoder, find_column
 from geospclust.inputs.groups import Groups, read_groups
@@ -30,6 +31,10 @@ class Rows:
         As ``Encoder.read`` gives them.
     used : ndarray of bool
         Which rows have a response, an offset, a place and some weight, and so take part in the fit.
+    groups : Groups, optional
+        The units or the zones.
+    cluster : ndarray of int, optional
+        From ``fit``'s ``groups``: rows with one number share noise.
     """
 
     geometry: gpd.GeoSeries
@@ -39,6 +44,7 @@ class Rows:
     used: np.ndarray
     weight: np.ndarray | None = None
     groups: Groups | None = None
+    cluster: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -54,11 +60,12 @@ class Given:
     units: Any = None
     zones: Any = None
     size: Any = None
+    groups: Any = None
 
     @property
     def by_row(self) -> dict[str, Any]:
         """Those that give a value for each row, or name a column that does."""
-        roles = ("y", "offset", "sample_weight", "units", "zones", "size")
+        roles = ("y", "offset", "sample_weight", "units", "zones", "size", "groups")
         given = {role: getattr(self, role) for role in roles}
         return {
             role: value
@@ -152,7 +159,10 @@ def prepare(given: Given, family: str, missing: str) -> Prepared:
     encoder = Encoder.learn(table if used.all() else table[used])
     raw = encoder.read(table, missing)
     check_collinearity(encoder, raw, used)
-    rows = Rows(shapes.copy(), raw, observed, known_term, used, weight, groups)
+    cluster = read_clusters(given.groups, whole, used, missing)
+    if cluster is None:
+        check_runs(encoder.names, raw[used], locations, used)
+    rows = Rows(shapes.copy(), raw, observed, known_term, used, weight, groups, cluster)
     return Prepared(
         table, rows, locations, encoder, response, read_sizes(given.size, whole, missing)
     )

@@ -13,6 +13,8 @@ from geospclust.model.families import Family
 from geospclust.model.likelihood import Likelihood
 from geospclust.model.penalties import Penalties
 
+_REPEATED = 0.95  # with more places than this for each row, those that share one do not matter
+
 
 @dataclass(frozen=True)
 class Sites:
@@ -61,6 +63,8 @@ class Problem:
         The covariates whose effects may differ among regions, if not all may.
     unit : Tensor, (n,), optional
         Rows with one number here must share a region.
+    cluster : Tensor, (n,), optional
+        Rows with one number here share noise. They are the user's ``groups``.
     """
 
     x: Tensor
@@ -72,6 +76,7 @@ class Problem:
     spatial_slopes: bool = False
     varying: Tensor | None = None
     unit: Tensor | None = None
+    cluster: Tensor | None = None
 
     @property
     def y(self) -> Tensor:
@@ -94,6 +99,7 @@ class Problem:
             likelihood=self.likelihood.take(rows),
             offset=self.offset[rows],
             unit=None if self.unit is None else self.unit[rows],
+            cluster=None if self.cluster is None else self.cluster[rows],
             penalties=self.penalties.take(rows, stands_for),
         )
 
@@ -110,6 +116,21 @@ class Problem:
     def parts(self) -> Sites:
         """The smallest sets of rows that can have a region of their own: units, or else sites."""
         return self.sites if self.unit is None else Sites.of(self.s, self.unit)
+
+    @cached_property
+    def clusterings(self) -> list[Sites]:
+        """Each way in which rows share noise: by the user's groups, and by their places."""
+        given = [] if self.cluster is None else [Sites.of(self.s, self.cluster)]
+        return given + [self.sites] * (len(self.sites) < _REPEATED * len(self))
+
+    def folds(self, count: int, rng: np.random.Generator, by_place: bool) -> Tensor:
+        """Each row's fold, at random. Groups are kept whole, or else places if ``by_place``."""
+        together = self.clusterings if by_place or self.cluster is not None else []
+        if not together or len(together[0]) < count:
+            return torch.as_tensor(rng.permutation(len(self)) % count, device=self.y.device)
+        return together[0].index.new_tensor(rng.permutation(len(together[0])) % count)[
+            together[0].index
+        ]
 
     def sample(self, most: int, rng: np.random.Generator) -> Problem:
         """Keep at most so many rows, drawn at random."""

@@ -66,6 +66,7 @@ def make_problem(
         spatial_slopes=settings["spatial_effect"] == "slopes",
         varying=None if varying is None else tensor(varying),
         unit=tensor(groups.index[chosen]) if groups and groups.role == "units" else None,
+        cluster=None if rows.cluster is None else tensor(rows.cluster[chosen]),
     )
 
 

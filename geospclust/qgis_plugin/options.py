@@ -191,6 +191,13 @@ MODEL = (
         "Fits and tests the zones that this field names, and searches for none.",
     ),
     Option(
+        "GROUPS",
+        "Groups that share noise",
+        "field",
+        "--groups",
+        "Such as the strips of a trial. Without it, their luck can pass for a pattern.",
+    ),
+    Option(
         "CONTIGUOUS",
         "Each region in one piece",
         "switch",

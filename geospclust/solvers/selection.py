@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-import torch
 
 from geospclust.errors import warn
 from geospclust.model.network import Network
@@ -86,10 +85,8 @@ def _loss(network: Network, problem: Problem) -> float:
 
 
 def _fold_loss(job: Job, count: int, fold: int) -> float:
-    held = torch.as_tensor(job.rng(0).permutation(len(job.problem)) % _FOLDS == fold)
-    train, test = (
-        job.take(rows.nonzero()[:, 0].to(job.problem.y.device)) for rows in (~held, held)
-    )
+    held = job.problem.folds(_FOLDS, job.rng(0), by_place=True) == fold
+    train, test = (job.take(rows.nonzero()[:, 0]) for rows in (~held, held))
     return _loss(_network(train, count, fold + 1), test.problem)
 
 

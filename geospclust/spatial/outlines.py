@@ -52,7 +52,9 @@ def piece_counts(regions: np.ndarray) -> np.ndarray:
         rims = shapely.segmentize(shapely.simplify(parts, extent / _RIM), extent / _RIM * 5)
         points, part = shapely.get_coordinates(rims, return_index=True)
         first = np.unique(land[part], return_index=True)[1][land[part]]
-        rim = sparse.csr_array((np.ones(len(part)), (first, np.arange(len(part)))), (len(part),) * 2)
+        rim = sparse.csr_array(
+            (np.ones(len(part)), (first, np.arange(len(part)))), (len(part),) * 2
+        )
         links = part[np.array(bridged(rim, points).nonzero())]
         links = links[:, land[links[0]] != land[links[1]]]
     piece = connected(links, region)

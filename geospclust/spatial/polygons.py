@@ -10,6 +10,7 @@ from geospclust.spatial.contours import Mesh, Scores
 from geospclust.spatial.places import polygonal
 
 _RETRACINGS, _MOST_ASTRAY = 8, 20_000
+_LOOSE_END = 0.15  # of the map's width: how far a line may stop short
 _SPECK = 5e-4  # share of the study area below which a piece with no observation is a sliver
 
 
@@ -24,6 +25,26 @@ def faces(area: shapely.Geometry, lines: list[shapely.Geometry]) -> np.ndarray:
     noded = shapely.union_all([area.boundary, *lines])
     pieces = shapely.get_parts(shapely.polygonize(shapely.get_parts(noded)))
     return pieces[shapely.intersects(area, shapely.point_on_surface(pieces))]
+
+
+def cut_across(area: shapely.Geometry, lines: shapely.Geometry) -> np.ndarray:
+    """The faces into which lines cut the hull of an area.
+
+    A loose end is carried straight on to the edge or to another line, if that is near.
+    """
+    hull, parts = area.convex_hull, shapely.get_parts(shapely.line_merge(lines))
+    reach, cuts = _LOOSE_END * np.sqrt(hull.area), list(parts)
+    for k, part in enumerate(parts):
+        others = shapely.union_all([hull.boundary, *np.delete(parts, k)])
+        for line in () if part.is_closed else (part, part.reverse()):
+            end, before = shapely.get_coordinates(
+                line.interpolate([0, min(reach, line.length) / 4])
+            )
+            onward = (end - before) / np.linalg.norm(end - before)
+            met = shapely.LineString([end, end + reach * onward]).intersection(others)
+            if hull.contains(shapely.Point(end)) and (gap := met.distance(shapely.Point(end))) > 0:
+                cuts.append(shapely.LineString([end, end + (gap + 1e-6 * reach) * onward]))
+    return faces(hull, cuts)
 
 
 def points_across(area: shapely.Geometry) -> np.ndarray:

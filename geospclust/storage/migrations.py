@@ -137,6 +137,7 @@ def _from_2(model: Any, archive: Archive) -> Any:
     in_doubt = model.pop("further_region_in_doubt")
     search = dict.fromkeys(("evidence", "least_step", "candidate"))
     model["search"] = None if in_doubt is None else search | {"further_region_in_doubt": in_doubt}
+    model["rows"] |= {"noise_groups": None}
     return model | {"study_area_is_wide": True}
 
 

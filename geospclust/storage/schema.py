@@ -241,6 +241,7 @@ ROWS = Record(
     geometry=("geometry", Geometry("rows")),
     weights=("weight", Nullable(numbers(("rows",), least=0, gaps=True))),
     groups=("groups", Nullable(GROUPS)),
+    noise_groups=("cluster", Nullable(positions(("rows",), below="rows"))),
 )
 MORAN_GRAPH = Record(
     SiteGraph,

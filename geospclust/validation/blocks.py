@@ -24,7 +24,8 @@ def deal(points: np.ndarray, n_splits: int, n_blocks: int | None, seed: int) -> 
     distinct = np.unique(points, axis=0)
     if len(distinct) < n_splits:
         raise InputError(
-            f"{len(distinct)} distinct places cannot fill {n_splits} folds. Use fewer folds."
+            f"{len(distinct)} distinct places or groups cannot fill {n_splits} folds. Use fewer "
+            "folds."
         )
     rng = np.random.default_rng(seed)
     sample = distinct[rng.permutation(len(distinct))[:50_000]]
@@ -52,7 +53,7 @@ class SpatialBlockKFold(BaseCrossValidator):
     random_state : int, optional
     """
 
-    __metadata_request__split: ClassVar = {"geometry": True, "groups": False}
+    __metadata_request__split: ClassVar = {"geometry": True, "groups": True}
 
     def __init__(
         self, n_splits: int = 5, *, n_blocks: int | None = None, random_state: Any = 0
@@ -79,11 +80,14 @@ class SpatialBlockKFold(BaseCrossValidator):
         """Yield the positions of each fold's training and test rows.
 
         ``X`` is a GeoDataFrame, a GeoSeries, an n x 2 array of coordinates, or any table
-        with ``geometry``.
+        with ``geometry``. Rows with one value of ``groups`` are kept in one fold.
         """
         bare = geometry is None and not isinstance(X, pd.DataFrame)
         locations = Locations(frames.as_geometry(X) if bare else frames.split(X, geometry)[1])
         points = Projection.learn(locations.xy, locations.crs).standard(locations.xy)
+        if groups is not None:
+            group = pd.factorize(np.asarray(groups)[locations.located], use_na_sentinel=False)[0]
+            points = pd.DataFrame(points).groupby(group).transform("mean").to_numpy()
         fold = np.full(len(locations.located), -1)
         fold[locations.located] = deal(
             points, self.n_splits, self.n_blocks, resolve_seed(self.random_state)

@@ -169,6 +169,7 @@ def compare(
     units: Any = None,
     zones: Any = None,
     size: Any = None,
+    groups: Any = None,
     cv: Any = 5,
     log_target: bool = False,
     random_state: Any = 0,
@@ -181,7 +182,9 @@ def compare(
     training set. Arguments are as for ``evaluate``.
     """
     study = Study.of(
-        model, Given(X, y, geometry, None, offset, sample_weight, units, zones, size), random_state
+        model,
+        Given(X, y, geometry, None, offset, sample_weight, units, zones, size, groups),
+        random_state,
     )
     splits = study.splits(cv)
     blocked = not type(cv).__module__.startswith("sklearn")

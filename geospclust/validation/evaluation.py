@@ -108,6 +108,7 @@ def evaluate(
     units: Any = None,
     zones: Any = None,
     size: Any = None,
+    groups: Any = None,
     cv: Any = 5,
     log_target: bool = False,
     random_state: Any = 0,
@@ -120,7 +121,7 @@ def evaluate(
     ----------
     model : SpatialClusterRegressor
         Its settings are used; it is not changed.
-    X, y, geometry, offset, sample_weight, units, zones, size
+    X, y, geometry, offset, sample_weight, units, zones, size, groups
         As for ``fit``.
     cv : int, splitter or array
         A number of spatial block folds, a scikit-learn splitter, or each row's fold.
@@ -133,7 +134,9 @@ def evaluate(
         Folds fitted at once, through joblib.
     """
     study = Study.of(
-        model, Given(X, y, geometry, None, offset, sample_weight, units, zones, size), random_state
+        model,
+        Given(X, y, geometry, None, offset, sample_weight, units, zones, size, groups),
+        random_state,
     )
     splits = study.splits(cv)
     with progress_bar(verbose) as progress:

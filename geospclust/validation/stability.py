@@ -73,6 +73,7 @@ def stability(
     units: Any = None,
     zones: Any = None,
     size: Any = None,
+    groups: Any = None,
     n_refits: int = 10,
     fraction: float = 0.85,
     random_state: Any = 0,
@@ -87,7 +88,9 @@ def stability(
     if not (0 < fraction <= 1 and n_refits >= 1):
         raise InputError("fraction must lie between 0 and 1, and n_refits be at least 1.")
     study = Study.of(
-        model, Given(X, y, geometry, None, offset, sample_weight, units, zones, size), random_state
+        model,
+        Given(X, y, geometry, None, offset, sample_weight, units, zones, size, groups),
+        random_state,
     )
     used, located = np.flatnonzero(study.rows.used), np.flatnonzero(np.isfinite(study.points[:, 0]))
     rng = np.random.default_rng(study.seed)
@@ -96,7 +99,7 @@ def stability(
         reference = _labels(study, used, located, {})
         jobs = []
         for _ in range(n_refits):
-            rows = np.sort(rng.choice(used, round(fraction * len(used)), replace=False))
+            rows = study.subsample(fraction, rng)
             changes = {
                 "n_regions": int(reference.max()) + 1,
                 "random_state": int(rng.integers(2**31)),

@@ -126,6 +126,8 @@ class Study:
             given["X"] = given["X"].drop(columns=_GROUP, errors="ignore")
         if self.rows.weight is not None:
             given["sample_weight"] = self._checked(self.rows.weight, rows)
+        if self.rows.cluster is not None:
+            given["groups"] = self._checked(self.rows.cluster, rows)
         given["size"] = (
             self._checked(self.size, rows) if isinstance(self.size, np.ndarray) else self.size
         )
@@ -152,7 +154,8 @@ class Study:
         if isinstance(cv, Integral):
             cv = SpatialBlockKFold(int(cv), random_state=self.seed)
         if hasattr(cv, "split"):
-            pairs = list(cv.split(self.rows.geometry.to_frame(), self.rows.observed))
+            groups = [] if self.rows.cluster is None else [self.rows.cluster]
+            pairs = list(cv.split(self.rows.geometry.to_frame(), self.rows.observed, *groups))
         else:
             fold = frames.column(cv, self.table[[]].set_axis(self.rows.geometry.index), "cv")[0]
             codes, names = pd.factorize(fold, sort=True)
@@ -173,6 +176,13 @@ class Study:
                 f"cv never tests {used.sum() - len(tested):,} usable rows; they get no prediction.",
             )
         return pairs
+
+    def subsample(self, share: float, rng: np.random.Generator) -> np.ndarray:
+        """About this share of the usable rows, in whole groups if there are any."""
+        used = np.flatnonzero(self.rows.used)
+        group = used if self.rows.cluster is None else self.rows.cluster[used]
+        names = np.unique(group)
+        return used[np.isin(group, rng.choice(names, round(share * len(names)), replace=False))]
 
     def on_rows(self, columns: dict[str, np.ndarray]) -> gpd.GeoDataFrame:
         """Per-row results with the input's index and geometry."""

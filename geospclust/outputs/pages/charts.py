@@ -74,9 +74,17 @@ def _range(values: np.ndarray) -> tuple[float, float]:
 
 
 def line_chart(
-    lines: list[Line], across: str, up: str, chosen: int | None = None, dates: bool = False
+    lines: list[Line],
+    across: str,
+    up: str,
+    chosen: int | None = None,
+    dates: bool = False,
+    marked: float | None = None,
 ) -> str:
-    """Lines with their bands. ``chosen`` is the position of a point to ring; dates are in days."""
+    """Lines with their bands. Dates are in days.
+
+    ``chosen`` is the position of a point to ring, and ``marked`` a value of x to draw a rule at.
+    """
     x, y = (np.concatenate([getattr(line, axis) for line in lines]) for axis in "xy")
     halves = [
         0 * v.y if v.lower is None or v.upper is None else (v.upper - v.lower) / 2 for v in lines
@@ -116,6 +124,7 @@ def line_chart(
         columns=zip(point(columns, 0 * columns)[:, 0].tolist(), names, strict=True),
         levels=zip(point(0 * levels, levels)[:, 1].tolist(), map(_tick, levels), strict=True),
         ring=None if chosen is None else point(x, y)[chosen].tolist(),
+        rule=None if marked is None else point(np.array([marked]), y[:1])[0, 0],
         across=across,
         up=up,
     )

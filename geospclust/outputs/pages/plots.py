@@ -20,6 +20,7 @@ from geospclust.diagnostics.findings import Findings
 from geospclust.diagnostics.moran import row_standardised
 from geospclust.errors import InputError, suggest
 from geospclust.outputs import colours
+from geospclust.outputs.pages import story
 from geospclust.outputs.pages.view import MOST_POINTS, View, rings, view_of
 
 _MOST_EFFECTS = 24
@@ -305,6 +306,19 @@ def _curves(findings: Findings, ax: Axes, feature: str) -> None:
     ax.legend(frameon=False, fontsize="small", **({} if levels is None else beside))
 
 
+def _border(findings: Findings, ax: Axes) -> None:
+    table, across, up = story.border_chart(findings)
+    for side in (table[table["distance"] < 0], table[table["distance"] >= 0]):
+        ax.fill_between(side["distance"], side["lower"], side["upper"], color="#ccc", linewidth=0)
+        ax.plot(side["distance"], side["value"], "o-", color="#333")
+    ax.axvline(0, color="#d55e00", linestyle="--")
+    step = findings.measures.averages.loc[
+        findings.measures.main, ["step", "step_lower", "step_upper"]
+    ]
+    title = f"Step at the border: {findings.scale.bounded(*step)}"
+    ax.set(title=title, xlabel=_literal(across), ylabel=_literal(up))
+
+
 _KINDS: dict[str, Callable[..., None]] = {
     "regions": _regions,
     "confidence": _confidence,
@@ -315,6 +329,7 @@ _KINDS: dict[str, Callable[..., None]] = {
     "sensitivities": _sensitivities,
     "curves": _curves,
     "effect": _effect,
+    "border": _border,
 }
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 from geospclust.diagnostics.differences import Effect
 from geospclust.diagnostics.findings import Findings
 from geospclust.diagnostics.next_steps import python_call
+from geospclust.diagnostics.steps_in_words import CHOSEN, region_name
 from geospclust.diagnostics.summary import summarise
 from geospclust.diagnostics.wording import number
 from geospclust.inputs.encoding import Numeric
@@ -25,7 +26,7 @@ from geospclust.outputs.templating import TEMPLATES
 
 _MOST_CARDS, _MOST_CURVES, _MOST_EFFECTS = 6, 4, 12
 _MOST_BARS = 8  # regions in one chart; of more, those at the two ends are shown
-_FIRST_MAPS = 2
+_FIRST_MAPS, _MOST_STEPS = 2, 15
 _INK = "#444"
 
 
@@ -72,7 +73,7 @@ def _by_region(findings: Findings, atlas: Atlas, effect: Effect) -> list[charts.
         order = [at for at in order if at in ends]
     values = np.array([effect.bounds(at) for at in order])
     return charts.bars(
-        [story.region_name(findings, k) for k in effect.regions[order]],
+        [region_name(findings, k) for k in effect.regions[order]],
         [findings.scale.bounded(*row) for row in values],
         [atlas.view.colours[k] for k in effect.regions[order]],
         values,
@@ -145,17 +146,43 @@ def _regions(findings: Findings, atlas: Atlas) -> list[dict[str, Any]]:
     rows = [
         {
             "colour": atlas.view.colours[k],
-            "name": story.region_name(findings, k),
+            "name": region_name(findings, k),
             "place": story.place(findings, atlas, k),
             "rows": f"{table['n_obs'][k]:,}",
             "mean": number(means[k]),
-            "short": f"Region {k}" + f": {story.short_level(findings, k)}" * findings.are_zones,
+            "short": region_name(findings, k)
+            + f": {story.short_level(findings, k)}" * findings.are_zones,
             "level": story.level(findings, k),
             "credible": story.credible_level(findings, k) if findings.is_level_only else "",
         }
         for k in np.argsort(-findings.region_levels, kind="stable")
     ]
     return rows if len(rows) > 1 else []
+
+
+def _border_chart(findings: Findings) -> str:
+    table, across, up = story.border_chart(findings)
+    sides = (table[table["distance"] < 0], table[table["distance"] >= 0])
+    lines = [charts.Line(_INK, *side.to_numpy().T) for side in sides]
+    return charts.line_chart(lines, across, up, marked=0)
+
+
+def _steps(findings: Findings) -> dict[str, Any]:
+    """The borders that are worth measuring: the user's own, or else the real ones."""
+    if not (findings.has_zones or findings.borders["real"].any()) or findings.measures.main is None:
+        return {"steps": [], "step_chart": ""}
+    table, scale = findings.measured_borders.dropna(subset="step"), findings.scale
+    table = table if findings.has_zones else table[table["real"]]
+    table = table.loc[(table["step"].abs() / table["step_se"]).nlargest(_MOST_STEPS).index]
+    rows = [
+        (
+            *(region_name(findings, k) for k in (row.region_a, row.region_b)),
+            scale.bounded(row.step, row.step_lower, row.step_upper),
+            row.real,
+        )
+        for row in table.itertuples()
+    ]
+    return {"steps": rows, "step_chart": _border_chart(findings), "chosen": CHOSEN}
 
 
 def _body(findings: Findings, atlas: Atlas) -> dict[str, Any]:
@@ -212,6 +239,8 @@ def write_report(
     ]
     page = TEMPLATES.get_template("report.html").render(
         **_body(findings, atlas),
+        **_steps(findings),
+        has_zones=findings.has_zones,
         title=title,
         finding=story.finding(findings, atlas),
         scale=findings.scale,

@@ -11,13 +11,13 @@ import numpy as np
 
 from geospclust.diagnostics.differences import Effect
 from geospclust.diagnostics.findings import Findings
+from geospclust.diagnostics.local_effects import TAILS, visible_change
 from geospclust.diagnostics.moran import SPOTS
 from geospclust.outputs import colours
 from geospclust.outputs.pages.view import View
 
 _CONFIDENCE_BREAKS = np.array([0.5, 0.7, 0.9, 0.99])
 _ROUND = (1, 2, 2.5, 5, 10)
-_TAILS = (0.05, 0.95)  # of the places; those beyond set no scale
 _SPOT_NAMES = (
     "hot spot: above the model",
     "cold spot: below the model",
@@ -70,7 +70,7 @@ class Surface:
 
     @property
     def ends(self) -> np.ndarray:
-        return np.nanquantile(self.values, _TAILS)
+        return np.nanquantile(self.values, TAILS)
 
 
 def _rounded(step: float) -> float:
@@ -96,7 +96,7 @@ def _changes(
     title: str, values: np.ndarray, percent: bool, signed: tuple[str, ...], centred: bool = False
 ) -> Shading:
     """Round classes of a change. They diverge from zero if it takes both signs."""
-    low, high = np.nanquantile(values, _TAILS)
+    low, high = np.nanquantile(values, TAILS)
     if centred or min(-low, high) > 0.1 * (high - low):
         step = _rounded((abs(low) + abs(high)) / 9 or 1)
         step = min(step, 20) if percent else step  # nothing falls by more than 100%
@@ -149,11 +149,9 @@ def surfaces(findings: Findings, view: View) -> list[Surface]:
         at = table.columns.get_loc(effect.feature)
         values, errors = table.iloc[:, at : at + 2].to_numpy().T * effect.size
         title = f"Change in {scale.subject} for {effect.step}"
-        if spread := np.ptp(np.nanquantile(values, _TAILS)) or np.nanmax(values) - np.nanmin(
-            values
-        ):
+        if np.nanmax(values) > np.nanmin(values):
             shading = _changes(title, show(values), scale.relative, colours.SIGNED)
-            support = (spread - 2 * np.nanmedian(errors)) * effect.usual
+            support = visible_change(values, errors) * effect.usual
             found.append(Surface(effect, values, shading, support))
     found.sort(key=lambda surface: -surface.support)
     level = findings.location_effect(view.source_xy, labels)

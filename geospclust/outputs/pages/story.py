@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 from geospclust.diagnostics.differences import Effect
 from geospclust.diagnostics.findings import Findings
 from geospclust.diagnostics.moran import MATERIAL
+from geospclust.diagnostics.steps_in_words import about_given_zones, region_name
 from geospclust.diagnostics.units import plain
 from geospclust.diagnostics.wording import NOISE
-from geospclust.errors import counted
+from geospclust.errors import InputError, counted
 from geospclust.outputs.pages import context
 from geospclust.outputs.pages.atlas import Atlas
 from geospclust.outputs.pages.shadings import Surface
 
 _MOST_POINTS = 4  # ways in which one region differs
+_LONGEST_NAME = 18  # letters of a zone's name that fit under an axis
 _UNSURE, _DOUBTFUL = 0.9, 0.33  # a region's probability, and a share of its rows under that
 
 
 def title(findings: Findings) -> str:
+    if findings.has_zones and findings.result.predictor.n_regions > 1:
+        return f"Does {findings.scale.name} change at your borders?"
     if findings.result.predictor.n_regions > 1:
         return f"Regions for {findings.scale.name}"
     if findings.verdict.kind != "uniform":
@@ -26,9 +31,23 @@ def title(findings: Findings) -> str:
     return f"Does location matter for {findings.scale.name}?"
 
 
-def region_name(findings: Findings, region: int) -> str:
-    zone = f" ({findings.regions['zone'][region]})" if "zone" in findings.regions else ""
-    return f"Region {region}{zone}"
+def border_chart(findings: Findings) -> tuple[pd.DataFrame, str, str]:
+    """The response against distance from the main border, in the reader's units; and the axes."""
+    measures, scale = findings.measures, findings.scale
+    if measures.main is None:
+        raise InputError(
+            "This fit has no border to draw. Give your own with fit(..., zones=...), or ask for "
+            "two or more regions."
+        )
+    border, table = measures.borders[measures.main], measures.profile(measures.main)
+    has_crs, far = findings.result.locations.crs is not None, table["distance"].abs().max() > 2000
+    unit = "map units" if not has_crs else "km" if far else "m"
+    shown = pd.DataFrame({"distance": table["distance"] / (1000 if unit == "km" else 1)})
+    for name, side in (("value", 0), ("lower", -2), ("upper", 2)):
+        shown[name] = (table["value"] + side * table["error"]).map(scale.shown)
+    ends = (region_name(findings, k, short=True)[:_LONGEST_NAME] for k in (border.a, border.b))
+    across = "← {} | {} → ({})".format(*ends, unit)
+    return shown, across, f"{scale.subject}, like for like" + " (%)" * scale.relative
 
 
 def short_level(findings: Findings, region: int) -> str:
@@ -83,8 +102,8 @@ def drift(findings: Findings, atlas: Atlas, surface: Surface) -> str:
             "against the average."
         )
     usual = f"{effect.step} changes {scale.subject} by {scale.bounded(*effect.average)} on average"
-    if most - least < np.ptp(effect.average) / 2:
-        return f"{usual}. From place to place it differs by less than that margin of error."
+    if surface.support <= 0:
+        return f"{usual}. From place to place it differs by less than its margin of error."
     return f"{usual}, but by anything from {low} to {high}."
 
 
@@ -105,9 +124,6 @@ def _zones(findings: Findings) -> str:
     result, real = findings.result, findings.borders["real"]
     count, table = result.predictor.n_regions, result.selection
     text = f"The {count} regions drawn here are zones that summarise the map"
-    if findings.has_zones:
-        verb = "differ" if findings.zone_test.p_value < 0.05 else "do not clearly differ"
-        return f"Your {count} zones {verb} by more than smooth change explains."
     if "captured" in table and np.isfinite(share := table["captured"][table["chosen"]].iloc[0]):
         text += f", and capture {share:.0%} of what location explains"
     if not real.any():
@@ -125,12 +141,14 @@ def _levels(findings: Findings) -> str:
 
 
 def finding(findings: Findings, atlas: Atlas) -> list[str]:
-    """The verdict, and then what it amounts to."""
+    """The verdict, and then what it amounts to. For the user's zones, the step comes first."""
     sentences, effects = [str(findings.verdict)], findings.effects_by_step
     if len(atlas.view.regions) > 1:
-        if findings.are_noise and not findings.has_zones:
+        if findings.has_zones:
+            return about_given_zones(findings)
+        if findings.are_noise:
             return [*sentences, NOISE]
-        if findings.are_zones or findings.has_zones:
+        if findings.are_zones:
             return [*sentences, _zones(findings), _levels(findings)]
         if _unsure(findings)[1].max() > _DOUBTFUL and findings.borders["real"].any():
             sentences.append("Just where the borders run is uncertain.")

@@ -12,6 +12,7 @@ import shapely
 from xyzservices import providers
 
 from geospclust.diagnostics.findings import Findings
+from geospclust.diagnostics.steps_in_words import region_name
 from geospclust.diagnostics.wording import number
 from geospclust.errors import InputError
 from geospclust.outputs.pages import context, shadings, story
@@ -73,7 +74,7 @@ def _region_key(findings: Findings, view: View) -> list[tuple[str, str]]:
     if findings.differ_in_level:
         order = np.argsort(-findings.region_levels, kind="stable")
     return [
-        (view.colours[k], f"{story.region_name(findings, k)}: {story.short_level(findings, k)}")
+        (view.colours[k], f"{region_name(findings, k)}: {story.short_level(findings, k)}")
         for k in order.tolist()
     ]
 
@@ -159,7 +160,7 @@ def _data(findings: Findings, atlas: Atlas, title: str) -> dict[str, Any]:
         "regionsTitle": inert(f"What each region adds to {findings.scale.subject}, like for like"),
         "regions": key(_region_key(findings, view)),
         "popups": [
-            f"<b>{inert(story.region_name(findings, k))}</b>, {count:,} rows"
+            f"<b>{inert(region_name(findings, k))}</b>, {count:,} rows"
             + "".join(f"<p>{inert(text)}</p>" for text in story.how_it_differs(findings, k))
             for k, count in enumerate(findings.regions["n_obs"])
         ],

@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
-from geospclust.solvers.borders.innovations import Innovations, Roughness, Spread
+from geospclust.solvers.borders.innovations import Innovations, Roughness, Spread, first_roughness
 from geospclust.solvers.borders.sample import Sample
 
 _POOLING = 0.5  # well-measured weights that a kind's typical variance counts for in each group
@@ -22,7 +22,6 @@ _VARIANCES = (1e-8, 1e4)
 _LEAST_JUMP = 1e-3  # the variance below which regions would be too alike to tell from drift
 _TUNING = 3  # MacKay updates for each pass over the rows
 _SETTLED = 1.0  # gain in log evidence from a pass
-_FIRST_STEPS = 3  # of Fisher scoring, for the rough field's first variances
 
 
 @dataclass(frozen=True)
@@ -68,11 +67,7 @@ class Fit:
         """One region, with a rough field that is fitted to the plain expert's residuals."""
         noise, zeros, known = sample.noise, np.zeros(len(sample.part)), sample.known_noise
         response, weight = sample.working(sample.pooled, noise)
-        typical = 1 / np.mean(weight) if known else noise
-        roughness = Roughness.initial(1.0 if known else noise / 2, min(typical / 10, 0.05))
-        for _ in range(_FIRST_STEPS):
-            innovations = Innovations(sample.places, roughness, weight, known)
-            roughness = innovations.improved(response - sample.pooled)
+        roughness = first_roughness(sample.places, response - sample.pooled, weight, noise, known)
         return cls(
             np.zeros(sample.parts, dtype=np.int64),
             roughness.weakened(0.5, slopes=True),
@@ -96,6 +91,13 @@ def _factor(matrix: np.ndarray) -> np.ndarray:
     return linalg.cholesky(
         matrix + np.diag(1e-11 * matrix.diagonal()), lower=True, check_finite=False
     )
+
+
+def by_region(values: np.ndarray, labels: np.ndarray, count: int) -> sparse.csr_array:
+    """A copy of the columns ``(n, q)`` for each region, which is zero outside it."""
+    terms = values.shape[1]
+    index, starts = labels[:, None] * terms + np.arange(terms), np.arange(0, values.size + 1, terms)
+    return sparse.csr_array((values.ravel(), index.ravel(), starts), (len(values), count * terms))
 
 
 def regional_effects(
@@ -126,26 +128,25 @@ class Linearised:
         self.target = self.root * self.innovations(self.response)
         self.along = self.target @ self.columns
 
-    def equations(self, labels: np.ndarray, terms: int) -> tuple[np.ndarray, ...]:
-        """The regional columns' products with one another, the shared columns and the response.
-
-        Each region has a column for each of the first so many terms.
-        """
-        values = self.sample.terms[:, :terms]
-        index = labels[self.sample.part, None] * terms + np.arange(terms)
-        starts = np.arange(0, values.size + 1, terms)
-        shape = (len(values), (labels.max() + 1) * terms)
-        own = sparse.csr_array((values.ravel(), index.ravel(), starts), shape)
-        own = sparse.csr_array(sparse.diags_array(self.root) @ self.innovations(own))
+    def _products(self, columns: sparse.csr_array) -> tuple[np.ndarray, ...]:
+        """These columns' products with one another, the shared columns and the response."""
+        own = sparse.csr_array(sparse.diags_array(self.root) @ self.innovations(columns))
         return (own.T @ own).toarray(), own.T @ self.columns, own.T @ self.target
+
+    def _regional(self, labels: np.ndarray, terms: int) -> sparse.csr_array:
+        return by_region(self.sample.terms[:, :terms], labels[self.sample.part], labels.max() + 1)
 
     @cached_property
     def shared_factor(self) -> np.ndarray:
         return _factor(self.gram + np.diag(1 / self.fit.shared[self.sample.columns.group]))
 
     def reduced(self, labels: np.ndarray, terms: int) -> tuple[np.ndarray, np.ndarray]:
-        """The regional weights' normal equations, with the shared weights integrated out."""
-        gram, cross, along = self.equations(labels, terms)
+        """As ``reduced_columns``, for regions that differ in the first so many terms."""
+        return self.reduced_columns(self._regional(labels, terms))
+
+    def reduced_columns(self, columns: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+        """The normal equations of further columns, with the shared weights integrated out."""
+        gram, cross, along = self._products(columns)
         both = np.column_stack([cross.T, self.along])
         half = linalg.solve_triangular(self.shared_factor, both, lower=True, check_finite=False)
         return gram - half[:, :-1].T @ half[:, :-1], along - half[:, -1] @ half[:, :-1]
@@ -190,7 +191,7 @@ class Linearised:
         count, terms = fit.effects.shape
         gram, along, group = self.gram, self.along, sample.columns.group
         if count > 1:
-            own, cross, more = self.equations(fit.labels, terms)
+            own, cross, more = self._products(self._regional(fit.labels, terms))
             gram, along = np.block([[gram, cross.T], [cross, own]]), np.r_[along, more]
             group = np.r_[group, np.tile(len(fit.shared) + np.arange(terms), count)]
         kind = np.r_[sample.columns.kind, np.full(len(fit.jump), sample.columns.kind.max() + 1)]

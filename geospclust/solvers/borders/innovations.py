@@ -26,6 +26,7 @@ _TAILS = 6.0  # degrees of freedom; fewer forgive more outliers, and see less in
 _MOST_LOCAL = 0.45  # the weight of each local scale; the rest is the whole map's
 _LEAST_VARIANCE = 1e-5  # of a standardised response, so that exact data has a finite score
 _LARGEST_FACTOR = 10.0  # by which one step may change the innovations' variance
+_FIRST_STEPS = 3
 _CHUNK = 2000
 
 
@@ -62,10 +63,17 @@ class Places:
         Each row's position among the distinct ``places``.
     slopes : ndarray, (n, q)
         The terms whose coefficients may be rough as well as the level.
+    cluster : ndarray, (n,), optional
+        Rows with one value share noise: a level, and one that wanders, as it does along a strip.
     """
 
     def __init__(
-        self, places: np.ndarray, site: np.ndarray, slopes: np.ndarray, rng: np.random.Generator
+        self,
+        places: np.ndarray,
+        site: np.ndarray,
+        slopes: np.ndarray,
+        rng: np.random.Generator,
+        cluster: np.ndarray | None = None,
     ) -> None:
         self.site, self.size = site, np.bincount(site)
         self.repeated = np.flatnonzero(self.size[site] > 1)
@@ -77,13 +85,17 @@ class Places:
         self.near = np.column_stack([earlier[:, :_KRIGED_FROM], np.arange(len(places))])
         spacing = np.median(KDTree(places).query(places, [min(2, len(places))])[0]) or 1.0
         means = sparse.csr_array((1 / self.size[site], (site, np.arange(len(site))))) @ slopes
-        self.chunks = pieces(len(places), _CHUNK)
+        self.chunks, first = pieces(len(places), _CHUNK), np.unique(site, return_index=True)[1]
 
         def kernels(some: slice) -> np.ndarray:
             at, terms = places[self.near[some]], means[self.near[some]]
             apart = np.sqrt(sum((v[:, None] - v[..., None]) ** 2 for v in at.transpose(2, 0, 1)))
             level = [np.exp(apart / (-spacing * reach)) for reach in _RANGES]
-            return np.stack([*level, level[-1] * (terms @ terms.mT) / max(terms.shape[2], 1)])
+            found = [*level, level[-1] * (terms @ terms.mT) / max(terms.shape[2], 1)]
+            if cluster is not None:
+                own = cluster[first[self.near[some]]]
+                found += [same := own[:, None] == own[..., None], same * level[-1]]
+            return np.stack(found)
 
         self.kernels = in_parallel(kernels, self.chunks)
 
@@ -95,8 +107,8 @@ class Roughness:
     Attributes
     ----------
     variances : ndarray
-        Of the level at each range, of the slopes, of a place's own level, and of the rows' noise as
-        a factor on what their weights say.
+        Of the level at each range, of the slopes, of any clusters' two parts, of a place's own
+        level, and of the rows' noise as a factor on what their weights say.
     local : ndarray
         The weight of each local scale.
     """
@@ -104,9 +116,11 @@ class Roughness:
     variances: np.ndarray
     local: np.ndarray
 
-    @classmethod
-    def initial(cls, noise: float, field: float) -> Roughness:
-        return cls(np.array([field] * len(_RANGES) + [0, 0, noise]), np.zeros(len(_SCALE_FROM)))
+    def without_field(self, known_noise: bool) -> Roughness:
+        """The same with the level's and the slopes' fields gone. The short one becomes noise."""
+        variances = self.weakened(0, slopes=True).variances
+        variances[-1] += self.variances[0] / 2 * (not known_noise)
+        return replace(self, variances=variances)
 
     def weakened(self, share: float, slopes: bool) -> Roughness:
         """The same with only this share of the level's field, and perhaps of the slopes'."""
@@ -282,3 +296,16 @@ class Innovations:
         step *= min(1, (1 - 1 / _LARGEST_FACTOR) / max(1 - change, 1e-9))
         new = (now + step).clip(0)
         return Roughness(new[: len(old.variances)], new[len(old.variances) :])
+
+
+def first_roughness(
+    places: Places, residual: np.ndarray, weight: np.ndarray, noise: float, known_noise: bool
+) -> Roughness:
+    """The process's parameters after a few steps of Fisher scoring."""
+    variances = np.zeros(len(places.kernels[0]) + 2)
+    variances[: len(_RANGES)] = min((1 / np.mean(weight) if known_noise else noise) / 10, 0.05)
+    variances[-1] = 1.0 if known_noise else noise / 2
+    roughness = Roughness(variances, np.zeros(len(_SCALE_FROM)))
+    for _ in range(_FIRST_STEPS):
+        roughness = Innovations(places, roughness, weight, known_noise).improved(residual)
+    return roughness

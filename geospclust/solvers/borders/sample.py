@@ -144,7 +144,8 @@ class Sample:
     @cached_property
     def places(self) -> Places:
         slopes = self.terms[:, 1 : 1 + FINE_TERMS]
-        return Places(self.points, self.site, slopes, search_rng("order of places"))
+        cluster = None if self.problem.cluster is None else self.problem.cluster.cpu().numpy()
+        return Places(self.points, self.site, slopes, search_rng("order of places"), cluster)
 
     @cached_property
     def columns(self) -> Columns:

@@ -77,10 +77,8 @@ def captured(
     Its ``error`` is the standard error of its difference from the best number's.
     """
     job = replace(job, problem=replace(job.problem, spatial_effect=False, spatial_slopes=False))
-    fold = torch.as_tensor(
-        search_rng("folds of zones").permutation(len(job.problem)) % _FOLDS,
-        device=job.problem.y.device,
-    )
+    # Zones serve new rows at known places too, so a place's rows may be parted.
+    fold = job.problem.folds(_FOLDS, search_rng("folds of zones"), by_place=False)
     folds: list[pd.DataFrame] = []
     for k in range(_FOLDS):
         found = _fold(

@@ -110,7 +110,9 @@ class Zoner:
             )
 
         weight = self.model.information / self.model.information.sum()
-        gram, along, held, moment = map(total, (*self._equations, weight, weight[:, None] * problem.s))
+        gram, along, held, moment = map(
+            total, (*self._equations, weight, weight[:, None] * problem.s)
+        )
         places = moment / np.where(held > 0, held, np.nan)[:, None]
         links = without_gaps(np.array(sparse.triu(cells.adjacency, 1).nonzero()), places)
         adjacency = sparse.csr_array((np.ones(links.shape[1]), tuple(links)), (count, count))

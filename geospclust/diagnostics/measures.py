@@ -1,0 +1,172 @@
+"""Measuring a fit's borders: the step at each, its tests, and the picture of it."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+import torch
+from scipy import stats
+from scipy.spatial import KDTree
+
+from geospclust.diagnostics.borders import Border
+from geospclust.diagnostics.effects import LEVEL
+from geospclust.diagnostics.zone_test import ZoneTest, holm
+from geospclust.errors import InputError
+from geospclust.pipeline.problems import problem_of
+from geospclust.pipeline.result import Result
+from geospclust.solvers.borders.measuring import Gauge, Steps, covariate_jumps, rows_to_measure
+
+_POINTS = (5, 40)  # along a border; between these there is one for so many rows beside it
+_ROWS_PER_POINT = 10
+_TRACED = 4000  # points that stand for a line when distances are measured
+_BINS, _NEAREST = 10, 0.5  # on each side of a border, and the share of its rows that they hold
+_Pair = tuple[int, int]
+
+
+class Measures:
+    """Each is worked out on first use. Steps are on the link scale."""
+
+    def __init__(self, result: Result, borders: list[Border]) -> None:
+        self._result, self.borders, self._scale = result, borders, result.predictor.response.scale
+
+    @cached_property
+    def _fitted(self) -> tuple[Gauge, np.ndarray]:
+        """The gauge, and the input position of each of its rows."""
+        problem, rows = problem_of(self._result, penalised=False)
+        some = rows_to_measure(problem, self._result.labels[rows])
+        problem = problem.take(torch.as_tensor(some, device=problem.y.device))
+        return Gauge(problem, self._result.labels[rows[some]]), rows[some]
+
+    def _standard(self, xy: np.ndarray) -> np.ndarray:
+        return self._result.predictor.projection.standard(xy)
+
+    @cached_property
+    def _pairs(self) -> list[_Pair | None]:
+        """Each border's regions as the gauge numbers them, if it has rows of both."""
+        regions = self._fitted[0].regions.tolist() if self.borders else []
+        return [
+            (regions.index(b.a), regions.index(b.b)) if {b.a, b.b} <= {*regions} else None
+            for b in self.borders
+        ]
+
+    @cached_property
+    def _steps(self) -> Steps:
+        gauge, beside = self._fitted[0], {}
+        s, rows = gauge.problem.s.cpu().numpy(), np.arange(len(gauge.labels))
+        trees = [KDTree(s[gauge.labels == k]) for k in range(len(gauge.regions))]
+        for border, pair in zip(self.borders, self._pairs, strict=True):
+            if pair is not None:
+                stations = self._standard(border.points(400))
+                near = (rows[gauge.labels == k][trees[k].query(stations)[1]] for k in pair)
+                site = gauge.sample.site
+                at = np.isin(site, site[np.concatenate([*near])]) & np.isin(gauge.labels, pair)
+                beside[pair] = rows[at]
+        return Steps(gauge, beside)
+
+    def _bounded(self, step: np.ndarray, error: np.ndarray, level: float) -> np.ndarray:
+        half = stats.norm.ppf((1 + level) / 2) * error
+        return np.column_stack([step, error, step - half, step + half]) * self._scale
+
+    @cached_property
+    def averages(self) -> pd.DataFrame:
+        """Each border's average step, with its error and its 95% bounds."""
+        found = np.full((len(self.borders), 2), np.nan)
+        for k, pair in enumerate(self._pairs):
+            found[k] = np.nan if pair is None else np.ravel(self._steps.at(*pair))
+        names = ["step", "step_se", "step_lower", "step_upper"]
+        return pd.DataFrame(self._bounded(found[:, 0], found[:, 1], 0.95), columns=names)
+
+    def _distances(self, border: Border, count: int) -> np.ndarray:
+        """How far along the border each of so many points is, in metres. Gaps do not count."""
+        line = shapely.segmentize(border.line, border.line.length / _TRACED)
+        xy, part = shapely.get_coordinates(shapely.get_parts(line), return_index=True)
+        given, metres = (
+            np.r_[0, (np.linalg.norm(np.diff(v, axis=0), axis=1) * (np.diff(part) == 0)).cumsum()]
+            for v in (xy, self._result.predictor.projection.metres(xy))
+        )
+        return np.interp((np.arange(count) + 0.5) / count * given[-1], given, metres)
+
+    def along_borders(self, level: float) -> gpd.GeoDataFrame:
+        parts = [np.zeros((0, 8))]
+        for border, pair in zip(self.borders, self._pairs, strict=True):
+            if pair is not None:
+                count = int(np.clip(len(border.beside) // _ROWS_PER_POINT, *_POINTS))
+                xy = border.points(count)
+                steps = self._bounded(*self._steps.at(*pair, self._standard(xy)), level)
+                named = np.tile([border.a, border.b], (count, 1))
+                parts.append(np.c_[named, self._distances(border, count), steps[:, [0, 2, 3]], xy])
+        values = np.vstack(parts)
+        names = ["region_a", "region_b", "distance", "step", "lower", "upper"]
+        table = pd.DataFrame(values[:, :6], columns=names).astype(dict.fromkeys(names[:2], int))
+        crs = self._result.rows.geometry.crs
+        return gpd.GeoDataFrame(table, geometry=shapely.points(values[:, 6:]), crs=crs)
+
+    @cached_property
+    def p_values(self) -> np.ndarray:
+        """For each border, of a test that its two sides differ in neither level nor slopes."""
+        tests = (pair and self._fitted[0].test_pair(*pair) for pair in self._pairs)
+        return np.exp([test.log_p if test else np.nan for test in tests])
+
+    @property
+    def _covariate_of_column(self) -> np.ndarray:
+        codings = self._result.predictor.encoder.codings
+        return np.repeat(np.arange(len(codings)), [coding.width for coding in codings]).astype(int)
+
+    def zone_test(self) -> ZoneTest:
+        if len(np.unique(self._result.labels[self._result.rows.used])) == 1:
+            raise InputError(
+                "zones has only one zone, so there is nothing to compare. Give two or more."
+            )
+        overall, each = self._fitted[0].test(self._covariate_of_column)
+        names = [*self._result.predictor.encoder.names, LEVEL]
+        table = pd.DataFrame(
+            [(test.statistic, test.dof, np.exp(test.log_p)) for test in each.values()],
+            pd.Index([names[j] for j in each], name="feature"),
+            ["statistic", "dof", "p_value"],
+        )
+        return ZoneTest(overall.statistic, float(np.exp(overall.log_p)), table)
+
+    @cached_property
+    def jumping_covariates(self) -> list[str]:
+        """The covariates whose own values jump at the borders."""
+        gauge, owner = self._fitted[0], self._covariate_of_column
+        passed = holm(covariate_jumps(gauge.problem, gauge.labels, len(owner)))
+        names = self._result.predictor.encoder.names
+        return [names[j] for j in np.unique(owner[: len(passed)][passed])]
+
+    @property
+    def main(self) -> int | None:
+        """The position of the border whose step is best established, if any was measured."""
+        strength = (self.averages["step"].abs() / self.averages["step_se"]).dropna()
+        return int(strength.idxmax()) if len(strength) else None
+
+    def profile(self, position: int) -> pd.DataFrame:
+        """The response, like for like, in bins of signed ``distance`` from one border.
+
+        ``value`` is on the link scale, against the bins' average, with its ``error``. Region b is
+        on the positive side.
+        """
+        border, pair, (gauge, rows) = self.borders[position], self._pairs[position], self._fitted
+        assert pair is not None
+        result, parts = self._result, []
+        metres = result.predictor.projection.metres
+        xy = result.locations.xy[result.locations.located.cumsum()[rows] - 1]
+        distance = KDTree(metres(border.points(_TRACED))).query(metres(xy))[0]
+        value, weight = self._steps.like_for_like(*pair)
+        reach = np.quantile(distance[np.isin(gauge.labels, pair)], _NEAREST)
+        for k, sign in zip(pair, (-1, 1), strict=True):
+            own = distance[gauge.labels == k]
+            near = np.flatnonzero((gauge.labels == k) & (distance <= max(reach, np.median(own))))
+            near = near[np.argsort(distance[near], kind="stable")]
+            for some in np.array_split(near, int(np.clip(len(near) // 8, 1, _BINS))):
+                share = weight[some] / weight[some].sum()
+                mean, site = share @ value[some], gauge.sample.site[some]
+                error = np.linalg.norm(np.bincount(site, share * (value[some] - mean)))
+                parts.append((sign * distance[some].mean(), mean, error))
+        table = pd.DataFrame(parts, columns=["distance", "value", "error"]).sort_values("distance")
+        table["value"] -= table["value"].mean()
+        return table * [1, self._scale, self._scale]

@@ -1,0 +1,293 @@
+"""The size of the jumps between known regions, in the model that scores borders.
+
+The drift and the rough field are integrated out. So a jump is read mostly from the rows beside a
+border, and its error includes what a patchy map could do by chance.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy import sparse, special, stats
+from scipy.spatial import KDTree
+
+from geospclust.model.kmeans import clusters
+from geospclust.model.problem import Problem
+from geospclust.runtime import search_rng
+from geospclust.solvers.borders.evidence import (
+    Fit,
+    Linearised,
+    by_region,
+    regional_effects,
+    settled,
+)
+from geospclust.solvers.borders.innovations import Innovations, Places, first_roughness
+from geospclust.solvers.borders.sample import Sample
+from geospclust.spatial.links import jittered
+from geospclust.spatial.nearest import nearest_others
+
+MOST_ROWS = 20_000  # half of them are the nearest to a border
+_BALANCE_ROWS, _BALANCE_COLUMNS = 4000, 60  # on which the covariates' own jumps are tested
+_SHOWN = 2.0  # log evidence that the fields must add
+_PASSES, _ROUNDS = 6, 2
+_MOST_FITTED, _MOST_TESTED = 600, 1500  # regional weights; the cost grows with the cube
+_VAGUE = 100.0  # the prior variance of a jump that is not to be shrunk
+_ROWS_PER_BUMP, _MOST_BUMPS = 16, (40, 300)  # along one border, and along all
+_UNEVEN = (1e-3, 0.125, 0.25, 0.5, 1, 2, 4)  # how far a step may vary, in typical innovations
+_RANK = 1e-6  # a jump that smooth change imitates all but this share of cannot be tested
+
+
+def rows_to_measure(problem: Problem, labels: np.ndarray, most: int = MOST_ROWS) -> np.ndarray:
+    """The positions of at most so many rows: those nearest to the borders, and others at random."""
+    if len(problem) <= most:
+        return np.arange(len(problem))
+    places, site = problem.sites.places.cpu().numpy(), problem.sites.index.cpu().numpy()
+    of_site = np.zeros(len(places), dtype=np.int64)
+    of_site[site] = labels
+    near = nearest_others(places, min(4, len(places) - 1))[1]
+    edge = (of_site[near] != of_site[:, None]).any(axis=1)
+    order = search_rng("rows to measure").permutation(len(problem))
+    if edge.any():
+        distance = KDTree(places[edge]).query(places)[0][site]
+        nearest = order[np.argsort(distance[order], kind="stable")[: most // 2]]
+        order = np.r_[nearest, order[~np.isin(order, nearest)]]
+    return np.sort(order[:most])
+
+
+@dataclass(frozen=True)
+class Wald:
+    """A chi-squared test."""
+
+    statistic: float
+    dof: int
+
+    @property
+    def log_p(self) -> float:
+        """Finite however large the statistic is, so that tests can be combined."""
+        if not self.dof:
+            return 0.0
+        exact, size = stats.chi2.logsf(self.statistic, self.dof), self.statistic / self.dof
+        return float(exact if np.isfinite(exact) else self.dof * (1 - size + np.log(size)) / 2)
+
+    @classmethod
+    def of(cls, score: np.ndarray, variance: np.ndarray) -> Wald:
+        size, axes = np.linalg.eigh(variance)
+        testable = size > _RANK
+        return cls(
+            float(((score @ axes)[testable] ** 2 / size[testable]).sum()), int(testable.sum())
+        )
+
+    def without(self, part: Wald) -> Wald:
+        return Wald(max(self.statistic - part.statistic, 0.0), self.dof - part.dof)
+
+    def beside(self, other: Wald) -> Wald:
+        """Fisher's combination of two independent tests, so that neither drowns the other."""
+        if not (self.dof and other.dof):
+            return self if self.dof else other
+        return Wald(-2 * (self.log_p + other.log_p), 4)
+
+
+def _reduced(model: Linearised, columns: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """Normal equations whose inverse is a covariance. A t's least squares overstate theirs."""
+    (gram, along), tails = model.reduced_columns(columns), model.spread.tails
+    share = np.mean((tails + 1) / (tails + 3))
+    return gram * share, along * share
+
+
+def _plainest(sample: Sample, fit: Fit) -> Linearised:
+    """The model round a fit, or one with no fields at all if the data is as likely under that.
+
+    Variances cannot fall below zero, so on plain noise they err upwards, and would blunt a test.
+    """
+    model = Linearised(sample, fit)
+    is_drift = sample.columns.term < sample.terms.shape[1]
+    roughness = fit.roughness.without_field(sample.known_noise)
+    bare = replace(fit, roughness=roughness, shared=np.where(is_drift, 1e-8, fit.shared))
+    found = Linearised(sample, replace(bare, rough=0 * fit.rough)).refitted(bare)
+    if found.evidence < fit.evidence - _SHOWN:
+        return model
+    return Linearised(sample, replace(found, roughness=roughness, shared=bare.shared))
+
+
+class Gauge:
+    """The model fitted beside these regions, of which each row has a label.
+
+    Attributes
+    ----------
+    labels : ndarray
+        Each row's position among the ``regions`` that have rows.
+    """
+
+    def __init__(self, problem: Problem, labels: np.ndarray) -> None:
+        self.regions, self.labels = np.unique(labels, return_inverse=True)
+        unit = torch.as_tensor(self.labels, device=problem.y.device)
+        self.problem, self.sample = problem, Sample(replace(problem, unit=unit))
+        sample, each = self.sample, np.arange(len(self.regions))
+        # Slopes have no jumps here. Else a jump would take the place of a drift, and seem needed.
+        start = Linearised(sample, Fit.initial(sample)).with_regions(each, 1)
+        self.model = _plainest(sample, settled(sample, start, _PASSES))
+
+    @cached_property
+    def _jumps(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Scores and their variance for jumps in the level and in each free covariate's line.
+
+        Also each one's covariate (-1 for the level) and its length before it was scaled to one.
+        """
+        problem, count = self.problem, len(self.regions)
+        free = np.arange(problem.x.shape[1])
+        free = free if problem.varying is None else free[problem.varying.cpu().numpy()]
+        free = free[: max(_MOST_TESTED // count - 1, 0)]
+        values = np.column_stack([np.ones(len(problem)), problem.x.cpu().numpy()[:, free]])
+        gram, along = _reduced(self.model, by_region(values, self.labels, count))
+        length = np.sqrt(gram.diagonal().clip(1e-12))
+        return along / length, gram / length / length[:, None], np.r_[-1, free], length
+
+    def _tests(
+        self, score: np.ndarray, variance: np.ndarray, owner: np.ndarray
+    ) -> tuple[Wald, Wald]:
+        """The level and the slopes together, and all the jumps as one."""
+        whole, level = Wald.of(score, variance), owner < 0
+        alone = Wald.of(score[level], variance[np.ix_(level, level)])
+        return alone.beside(whole.without(alone)), whole
+
+    def test(self, covariates: np.ndarray) -> tuple[Wald, dict[int, Wald]]:
+        """That the regions differ at all; and that each covariate does, given the others' jumps.
+
+        ``covariates`` numbers the covariate of each column. The level is -1.
+        """
+        score, variance, columns, _ = self._jumps
+        score, variance = score[len(columns) :], variance[len(columns) :, len(columns) :]
+        owner = np.tile(np.r_[covariates, -1][columns], len(self.regions) - 1)
+        overall, whole = self._tests(score, variance, owner)
+        return overall, {
+            j: whole.without(Wald.of(score[owner != j], variance[np.ix_(owner != j, owner != j)]))
+            for j in dict.fromkeys(owner.tolist())
+        }
+
+    def test_pair(self, a: int, b: int) -> Wald:
+        """That two regions differ, whatever the others do."""
+        columns, length = self._jumps[2:]
+        mean, covariance = self._unshrunk
+        first, second = (k * len(columns) + np.arange(len(columns)) for k in (a, b))
+        apart = np.zeros((len(columns), len(mean)))
+        apart[range(len(columns)), first], apart[range(len(columns)), second] = (
+            -1 / length[first],
+            1 / length[second],
+        )
+        precision = np.linalg.inv(apart @ covariance @ apart.T)
+        scale = 1 / np.hypot(1 / length[first], 1 / length[second])
+        variance = precision / scale / scale[:, None]
+        return self._tests(precision @ apart @ mean / scale, variance, columns)[0]
+
+    @cached_property
+    def _unshrunk(self) -> tuple[np.ndarray, np.ndarray]:
+        score, variance = self._jumps[:2]
+        covariance = np.linalg.inv(variance + _RANK / 10 * np.eye(len(score)))
+        return covariance @ score, covariance
+
+
+class Steps:
+    """The step at any place along some borders. It may swell and fade along each.
+
+    Parameters
+    ----------
+    beside : dict
+        For each pair of the gauge's regions, the positions of the rows beside their border.
+    """
+
+    def __init__(self, gauge: Gauge, beside: dict[tuple[int, int], np.ndarray]) -> None:
+        self._gauge, self._beside, self._s = gauge, beside, gauge.problem.s.cpu().numpy()
+        sample, count = gauge.sample, len(gauge.regions)
+        terms = int(np.clip(_MOST_FITTED // count, 1, sample.terms.shape[1]))
+        self._terms, self._bumps = sample.terms[:, :terms], {}
+        parts, start = [by_region(self._terms, gauge.labels, count)], count * terms
+        each = max(_ROWS_PER_BUMP, sum(map(len, beside.values())) // _MOST_BUMPS[1])
+        for (a, b), rows in beside.items():
+            if (number := min(len(np.unique(self._s[rows], axis=0)) // each, _MOST_BUMPS[0])) > 1:
+                part = clusters(gauge.problem.s[rows], number, search_rng("bumps")).cpu().numpy()
+                centres = np.array([self._s[rows[part == k]].mean(axis=0) for k in np.unique(part)])
+                self._bumps[a, b], start = (start, centres), start + len(centres)
+                side = (gauge.labels == b) / 2 - (gauge.labels == a) / 2
+                parts.append(sparse.csr_array(_bumps(self._s, centres) * side[:, None]))
+        columns, is_bump = sparse.hstack(parts, format="csr"), np.arange(start) >= count * terms
+        fit, self._mean = gauge.model.with_regions(np.arange(count), terms), np.zeros(start)
+        # A step that swells would pass for outliers, so the model is fitted again without that.
+        for _ in range(_ROUNDS):
+            uneven = self._mean * is_bump
+            self._swell, even = columns @ uneven, sample.with_step(-(columns @ uneven))
+            fit = settled(even, replace(fit, evidence=-np.inf), 2)
+            self._model = _plainest(even, fit)
+            gram, along = _reduced(self._model, columns)
+            self._solve(
+                gram, along + gram @ uneven, np.tile(np.r_[_VAGUE, fit.jump[1:terms]], count)
+            )
+
+    def _solve(self, gram: np.ndarray, along: np.ndarray, jump: np.ndarray) -> None:
+        """How uneven the steps are is not known, so the posterior is averaged over that."""
+        typical = np.median(self._model.spread.variance[: len(self._gauge.sample.points)])
+        priors = (np.r_[jump, np.full(len(along) - len(jump), typical * v**2)] for v in _UNEVEN)
+        found = [regional_effects(gram, along, prior) for prior in priors]
+        chance, means = special.softmax([v[1] for v in found]), np.vstack([v[0] for v in found])
+        self._mean = chance @ means
+        apart = means - self._mean
+        self._covariance = (apart.T * chance) @ apart
+        self._covariance += sum(share * v[2] for share, v in zip(chance, found, strict=True))
+
+    def at(self, a: int, b: int, s: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The step from one region to the other and its error: at these places, or on average.
+
+        It is for covariates like those of the rows beside the border.
+        """
+        rows, width = self._beside[a, b], self._terms.shape[1]
+        contrast, terms = np.zeros((1 if s is None else len(s), len(self._mean))), self._terms[rows]
+        for k, sign in ((a, -1), (b, 1)):
+            contrast[:, k * width : (k + 1) * width] = sign * terms.mean(axis=0)
+        for (first, second), (start, centres) in self._bumps.items():
+            # Another border's bumps reach this one where the two share a region.
+            side = ((b == second) - (b == first) - (a == second) + (a == first)) / 2
+            if side:
+                values = _bumps(self._s[rows] if s is None else s, centres)
+                values = values.mean(axis=0) if s is None else values
+                contrast[:, start : start + len(centres)] = side * values
+        return contrast @ self._mean, np.sqrt(np.vecdot(contrast @ self._covariance, contrast))
+
+    def like_for_like(self, a: int, b: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's response had it the covariates of the rows beside a border, and its weight."""
+        model, sample = self._model, self._gauge.sample
+        fit, usual = model.fit, sample.terms[self._beside[a, b]].mean(axis=0)
+        slopes = sample.columns.surfaces(fit.weights)[sample.site]
+        slopes[:, : fit.terms] += fit.effects[self._gauge.labels]
+        return model.residual(fit) + self._swell + slopes @ usual, model.innovations.weight
+
+
+def covariate_jumps(problem: Problem, labels: np.ndarray, count: int) -> np.ndarray:
+    """For each of the first columns, the p-value of a jump in its own values between regions."""
+    some = rows_to_measure(problem, labels, _BALANCE_ROWS)
+    problem, labels = problem.take(torch.as_tensor(some, device=problem.y.device)), labels[some]
+    points, site = jittered(problem.sites.places.cpu().numpy()), problem.sites.index.cpu().numpy()
+    ones, found = np.ones(len(site)), []
+    places = Places(points, site, np.zeros((len(site), 0)), search_rng("order of places"))
+    sides = (labels[:, None] == np.unique(labels)) * 1.0
+    for values in problem.x.T[: min(count, _BALANCE_COLUMNS)].cpu().numpy():
+        residual = values - sides @ (values @ sides / sides.sum(axis=0))
+        roughness = first_roughness(places, residual, ones, residual.var() + 1e-6, False)
+        innovations = Innovations(places, roughness, ones, False)
+        scale = innovations.spread(innovations(residual)).variance ** -0.5
+        columns, target = innovations(sides) * scale[:, None], innovations(values) * scale
+        solver = np.linalg.pinv(columns)
+        # A sandwich, since a covariate may be far from normal.
+        influence = np.diff(solver, axis=0) * (target - columns @ (solver @ target))
+        steps, covariance = np.diff(solver @ target), influence @ influence.T
+        statistic = steps @ np.linalg.solve(covariance + 1e-6 * np.eye(len(steps)), steps)
+        found.append(stats.chi2.sf(statistic, len(steps)))
+    return np.array(found)
+
+
+def _bumps(s: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """Gaussian bumps, each as wide as the way to the next, with their far tails cut off."""
+    width = KDTree(centres).query(centres, [2])[0][:, 0] + 1e-12
+    values = np.exp(-np.square(s[:, None] - centres).sum(axis=2) / width**2 / 2)
+    return (values - 0.005).clip(0)
