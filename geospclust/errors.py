@@ -61,10 +61,10 @@ def report_gaps(found: str, missing: str, consequence: str) -> None:
 
 
 @contextmanager
-def ignoring(message: str) -> Iterator[None]:
+def ignoring(message: str = "", category: type[Warning] = Warning) -> Iterator[None]:
     """Silence a library's warning. All threads share the filters, so they take turns here."""
     with _FILTERS, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message)
+        warnings.filterwarnings("ignore", message, category)
         yield
 
 

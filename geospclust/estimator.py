@@ -27,6 +27,7 @@ from geospclust.pipeline import fitting, prediction
 from geospclust.pipeline.options import Options
 from geospclust.pipeline.result import Result
 from geospclust.runtime import progress_bar
+from geospclust.scorers import scorer_wants_classes
 from geospclust.solvers.settings import EM, Annealed
 
 if TYPE_CHECKING:
@@ -147,6 +148,19 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
             tags.classifier_tags = ClassifierTags(multi_class=False)
         return tags
 
+    def __dir__(self) -> list[str]:
+        """The names, without working out any result. scikit-learn's own evaluates them all."""
+        absent = () if self.family == "binomial" else ("predict_proba", "classes_")
+        return [name for name in object.__dir__(self) if name not in absent]
+
+    def _get_fitted_attr_html(self, doc_link: str = "") -> Any:
+        """For a notebook's display: only the results that are there already."""
+        shown = BaseEstimator()
+        vars(shown).update({name: v for name, v in vars(self).items() if name.endswith("_")})
+        found = shown._get_fitted_attr_html(doc_link)
+        found.estimator_class = type(self)
+        return found
+
     def fit(
         self,
         X: Any,
@@ -227,7 +241,10 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         if lazy.is_lazy(X):
             return lazy.predict(predictor, X, geometry, offset, soft, self.missing)
         with on_cores(self.n_jobs):
-            return prediction.predict(predictor, X, geometry, offset, soft, self.missing).mean
+            mean = prediction.predict(predictor, X, geometry, offset, soft, self.missing).mean
+        if predictor.response.classes and scorer_wants_classes():
+            return class_labels(predictor.response)[(mean > 0.5).astype(int)]
+        return mean
 
     def _is_binomial(self) -> bool:
         fitted = getattr(self, "_fitted", None)

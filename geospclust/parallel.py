@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
+from threading import Lock
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -38,6 +39,30 @@ def _hold_new_thread(openmp: ThreadpoolController) -> None:
     openmp.limit(limits=1)  # OpenMP's limit belongs to each thread
 
 
+class _SharedLimit:
+    """BLAS has one limit for the whole process, so the last fit to end is the one to lift it."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._held = Lock(), 0, ExitStack()
+
+    @contextmanager
+    def held(self, blas: ThreadpoolController) -> Iterator[None]:
+        with self._lock:
+            self._users += 1
+            if any(pool["num_threads"] > 1 for pool in blas.info()):
+                self._held.callback(blas.limit(limits=1).restore_original_limits)
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._held.close()
+
+
+_BLAS = _SharedLimit()
+
+
 @contextmanager
 def on_cores(n_jobs: int | None = None) -> Iterator[None]:
     """Let ``in_parallel`` use so many cores. None keeps those already given, or else one."""
@@ -55,10 +80,13 @@ def on_cores(n_jobs: int | None = None) -> Iterator[None]:
     with ExitStack() as stack:
         stack.callback(torch.set_num_threads, torch.get_num_threads())
         torch.set_num_threads(1)
-        stack.enter_context(controller.limit(limits=1))
+        openmp = controller.select(user_api="openmp")
+        stack.enter_context(openmp.limit(limits=1))
+        stack.enter_context(_BLAS.held(controller.select(user_api="blas")))
         if count > 1:
-            openmp = (controller.select(user_api="openmp"),)
-            pool = stack.enter_context(ThreadPoolExecutor(count, "gsc", _hold_new_thread, openmp))
+            pool = stack.enter_context(
+                ThreadPoolExecutor(count, "gsc", _hold_new_thread, (openmp,))
+            )
         stack.callback(_team.reset, _team.set((pool, count)))
         yield
 

@@ -5,7 +5,7 @@ import pytest
 import sklearn
 from sklearn.base import is_regressor
 from sklearn.metrics import get_scorer
-from sklearn.model_selection import cross_val_score
+from sklearn.model_selection import cross_val_score, cross_validate
 
 import geospclust as gsc
 from tests.faults import N, regressor, sales
@@ -39,6 +39,18 @@ def test_binomial_model_works_with_probability_scorers(scoring, least):
     binomial = regressor(1, family="binomial")
     found = cross_val_score(binomial, X, y.astype(int), cv=2, scoring=scoring, error_score="raise")
     assert found.min() > least
+
+
+@pytest.mark.parametrize("names", [(0, 1), ("No", "Yes")])
+def test_scorers_of_classes_get_classes_and_predict_still_gives_probabilities(names):
+    X, y = yes_or_no()
+    model = regressor(1, family="binomial").fit(
+        X, y := y.map(dict(zip((False, True), names, strict=True)))
+    )
+    right = np.mean((model.predict(X) > 0.5) == (y == names[1]))
+    assert get_scorer("accuracy")(model, X, y) == right > 0.8
+    found = cross_validate(model, X, y, cv=2, scoring=["f1_macro", "roc_auc"], error_score="raise")
+    assert min(*found["test_f1_macro"], *found["test_roc_auc"]) > 0.75
 
 
 @pytest.mark.parametrize(

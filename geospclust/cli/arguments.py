@@ -150,6 +150,7 @@ def _modelling(parser: argparse.ArgumentParser) -> None:
         metavar="COL|area",
         help="what those limits count in place of rows; area is in km²",
     )
+    add("--size-column", metavar="COL", help="as --size, but a column even if it is named area")
     add(
         "--neighbors",
         default="8",

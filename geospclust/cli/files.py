@@ -73,7 +73,15 @@ def write_json(content: dict[str, Any], path: Path) -> None:
     )
 
 
-def log_exposure(rows: pd.DataFrame, name: str | None) -> pd.Series | None:
-    return (
-        None if name is None else logarithm(rows[find_column(rows, name, "exposure")], "--exposure")
+def log_exposure(
+    rows: pd.DataFrame, name: str | None, y: pd.Series | None = None
+) -> pd.Series | None:
+    """A row with no exposure gets no offset, unless its response ``y`` says that it had some."""
+    if name is None:
+        return None
+    idle = (
+        True
+        if y is None
+        else ~(pd.to_numeric(y, errors="coerce") > 0).to_numpy(bool, na_value=False)
     )
+    return logarithm(rows[find_column(rows, name, "exposure")], "--exposure", idle)

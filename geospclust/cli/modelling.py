@@ -19,6 +19,7 @@ from geospclust.inputs.encoding import find_column
 from geospclust.inputs.features import choose_features, explain
 from geospclust.inputs.files.reading import Reader
 from geospclust.inputs.response import logarithm
+from geospclust.inputs.text import is_text
 from geospclust.model.families import FAMILIES
 from geospclust.outputs.files.columns import holds_bytes
 from geospclust.spatial.graphs import DistanceBand
@@ -42,7 +43,13 @@ def _column_or_file(text: str, table: pd.DataFrame, role: str) -> Any:
     except InputError as error:
         if not (Path(text).suffix or Path(text).exists()):
             raise InputError(f"{error} Or give a file of polygons.") from None
-    return Reader(Path(text), keep_ids=True).read()
+    layer = Reader(Path(text), keep_ids=True).read()
+    # A field names the polygons if it is the only one, or the only one of text.
+    fields = layer.drop(columns=layer.geometry.name)
+    names = list(fields) if fields.shape[1] == 1 else [n for n in fields if is_text(fields[n])]
+    if len(names) != 1 or fields[names[0]].isna().any() or fields[names[0]].nunique() < 2:
+        return layer
+    return layer.set_index(names[0])
 
 
 def new_model(arguments: Namespace) -> SpatialClusterRegressor:
@@ -88,6 +95,8 @@ def fit_arguments(arguments: Namespace, rows: gpd.GeoDataFrame) -> dict[str, Any
         for role in ("units", "zones")
         if (text := getattr(arguments, role))
     }
+    if arguments.size_column is not None:
+        roles["size"] = table[find_column(table, arguments.size_column, "size")]
     columns = {
         "sample_weight": arguments.weights,
         "size": arguments.size,
@@ -95,9 +104,8 @@ def fit_arguments(arguments: Namespace, rows: gpd.GeoDataFrame) -> dict[str, Any
     }
     for role, text in columns.items():
         if text is not None:
-            roles[role] = (
-                text if role == "size" and is_area(text) else table[find_column(table, text, role)]
-            )
+            is_own_area = role == "size" and is_area(text)
+            roles[role] = text if is_own_area else table[find_column(table, text, role)]
     # A covariate may serve as the weight or the size too, but is not chosen as one by default.
     others = [str(values.name) for values in roles.values() if isinstance(values, pd.Series)]
     named = None
@@ -119,4 +127,4 @@ def fit_arguments(arguments: Namespace, rows: gpd.GeoDataFrame) -> dict[str, Any
     if left_out:
         print(f"Not used: {explain(left_out)}. Choose your own with --features.", flush=True)
     X = rows.rename(columns=str)[[*chosen, str(geometry.name)]]
-    return {"X": X, "y": y, "offset": log_exposure(table, arguments.exposure)} | roles
+    return {"X": X, "y": y, "offset": log_exposure(table, arguments.exposure, y)} | roles

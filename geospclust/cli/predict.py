@@ -56,6 +56,8 @@ def run(arguments: Namespace) -> dict[str, Any]:
     reader = replace(
         input_reader(arguments), fallback=(result.source.get("x"), result.source.get("y"))
     )
+    if result.predictor.units is not None:
+        reader = replace(reader, unit_column=result.predictor.units.column)
     if arguments.no_data is None:
         reader = replace(reader, no_data=result.source.get("no_data"))
     batches = _predicted(arguments, result, reader)

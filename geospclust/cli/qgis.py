@@ -8,7 +8,6 @@ import os
 import re
 import shutil
 import sys
-import tempfile
 import zipfile
 from argparse import Namespace
 from importlib import resources
@@ -17,7 +16,7 @@ from typing import Any
 
 from geospclust import __version__
 from geospclust.errors import InputError
-from geospclust.outputs.atomic import replacing
+from geospclust.outputs.atomic import replacing, scratch_folder
 
 # Not "geospclust", which would hide the package if QGIS's Python had it.
 NAME = "geospclust_qgis"
@@ -40,7 +39,7 @@ def write_zip(wheel: str, path: str) -> None:
 
 
 def _default_profile() -> Path:
-    """The default profile of the newest QGIS that has been run."""
+    """The profile that the newest QGIS will open."""
     home = {
         "win32": os.environ.get("APPDATA", "~/AppData/Roaming"),
         "darwin": "~/Library/Application Support",
@@ -48,9 +47,12 @@ def _default_profile() -> Path:
     for profiles in sorted(Path(home).expanduser().glob("QGIS/QGIS[3-9]/profiles"), reverse=True):
         settings = configparser.ConfigParser(interpolation=None, strict=False)
         settings.read(profiles / "profiles.ini", encoding="utf-8")
-        profile = profiles / settings.get("core", "defaultProfile", fallback="default")
-        if profile.is_dir():
-            return profile
+        # From 3.32 QGIS opens the profile used last, unless its selection policy is 1.
+        keys = ["lastProfile"] * (settings.get("core", "selectionPolicy", fallback="0") != "1")
+        names = [settings.get("core", key, fallback="") for key in (*keys, "defaultProfile")]
+        for name in filter(None, [*names, "default"]):
+            if (profiles / name).is_dir():
+                return profiles / name
     raise InputError(
         "No QGIS profile was found. Start QGIS once, or name the folder with --profile: QGIS shows "
         "it under Settings > User Profiles > Open Active Profile Folder."
@@ -75,7 +77,7 @@ def run(arguments: Namespace) -> dict[str, Any]:
     profile = arguments.profile or _default_profile()
     target = profile / "python" / "plugins" / NAME
     target.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=profile) as scratch:
+    with scratch_folder(profile) as scratch:
         (new := Path(scratch, NAME)).mkdir()
         for name, content in _plugin_files().items():
             (new / name).write_bytes(content)

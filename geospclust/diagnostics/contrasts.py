@@ -45,7 +45,7 @@ class Contrast:
     factor: Tensor
 
 
-def _changes(columns: Callable[[Tensor], Tensor], contrasts: list[Contrast]) -> Iterator[Tensor]:
+def changes(columns: Callable[[Tensor], Tensor], contrasts: list[Contrast]) -> Iterator[Tensor]:
     """Each contrast of these columns, place by place. Small ones are worked out together."""
     step = max(_BATCH // len(contrasts[0].x), 1) if contrasts else 1
     for start in range(0, len(contrasts), step):
@@ -58,7 +58,7 @@ def _changes(columns: Callable[[Tensor], Tensor], contrasts: list[Contrast]) -> 
 
 def of_terms(field: Field, contrasts: list[Contrast]) -> Iterator[Tensor]:
     """For each contrast, what multiplies the level and each slope at each place, ``(1 + q, n)``."""
-    return _changes(
+    return changes(
         lambda x: torch.cat([torch.ones_like(x[:, :1].T), term_values(field.terms, x)]), contrasts
     )
 
@@ -110,7 +110,7 @@ def moments(
 
 def own_columns(network: Network, contrasts: list[Contrast]) -> Tensor:
     """The contrasts of the experts' columns, ``(D, c)``."""
-    return torch.stack([change.mean(1) for change in _changes(network.hidden, contrasts)], dim=1)
+    return torch.stack([change.mean(1) for change in changes(network.hidden, contrasts)], dim=1)
 
 
 def bounded(

@@ -49,7 +49,7 @@ def encoded(
     return result.predictor.tensor(result.predictor.encoder.encode(raw))
 
 
-def _places(result: Result, rows: np.ndarray) -> torch.Tensor:
+def places_of(result: Result, rows: np.ndarray) -> torch.Tensor:
     xy = result.locations.xy[np.searchsorted(np.flatnonzero(result.labels >= 0), rows)]
     return result.predictor.tensor(result.predictor.projection.standard(xy))
 
@@ -67,20 +67,14 @@ def _typical(coding: Numeric | Categorical, values: np.ndarray) -> float:
     return float(np.median(known[regular]))
 
 
-def _shown(coding: Numeric, value: float) -> str:
-    if coding.is_date:
-        return str(np.datetime64(round(value * 86400), "s").astype("datetime64[D]"))
-    return f"{value:.10g}"
-
-
 def named_jumps(coding: Numeric | Categorical) -> dict[str, tuple[float, float, tuple[str, str]]]:
     """Each jump, to a category or from the median to a spike: its start, end, and their names."""
     if isinstance(coding, Categorical):
         first, *others = coding.levels
         jumps = [(0.0, float(code), (level, first)) for code, level in enumerate(others, start=1)]
     else:
-        middle = _shown(coding, coding.fill)
-        jumps = [(coding.fill, v, (_shown(coding, v), middle)) for v in coding.spikes]
+        middle = coding.shown(coding.fill)
+        jumps = [(coding.fill, v, (coding.shown(v), middle)) for v in coding.spikes]
     return {" vs ".join(jump[2]): jump for jump in jumps}
 
 
@@ -114,13 +108,17 @@ def slope(result: Result, rows: np.ndarray, j: int) -> tuple[Contrast, Contrast]
     everywhere = every[result.rows.used & coding.is_regular(every[:, j]), j]
     sd, levels = coding.one_sd(everywhere, values), np.sort(pd.unique(everywhere))
     low, high = values - 1e-4 * sd, values + 1e-4 * sd
-    if 1 < len(levels) <= _FEW_LEVELS:
+    if is_discrete := 1 < len(levels) <= _FEW_LEVELS:
         # Nothing holds a curve between such values, so its own slope at them could be anything.
         at = np.searchsorted(levels, values)
         low, high = (levels[(at + side).clip(0, len(levels) - 1)] for side in (-1, 1))
         low = np.minimum(low, levels[-2])
     x, base = (encoded(result, raw, j, end) for end in (high, low))
-    per_unit = result.predictor.tensor(_shares(result, rows) / (high - low))
+    share, hidden = _shares(result, rows), result.predictor.network.hidden
+    on_step = (hidden.steps(x) != hidden.steps(base)).any(0).cpu().numpy()
+    if not is_discrete and not on_step.all():  # a few rows at a cliff would set everyone's slope
+        share = share * ~on_step / np.mean(share * ~on_step)
+    per_unit = result.predictor.tensor(share / (high - low))
     return Contrast(x, base, per_unit), Contrast(x, base, per_unit * per_unit.new_tensor(sd))
 
 
@@ -147,7 +145,7 @@ def _region_effects(
     table: dict[tuple[int, str], dict[str, Any]] = {}
     for rows, contrasts in batches.values():
         each = bounded(
-            predictor.network, companion, k, list(contrasts.values()), _places(result, rows)
+            predictor.network, companion, k, list(contrasts.values()), places_of(result, rows)
         )
         half = each.half_width(level)
         figures = [each.estimate, each.standard_error, each.estimate - half, each.estimate + half]
@@ -217,7 +215,7 @@ def response_curves(
         typical = np.array([_typical(coding, raw[:, i]) for i, coding in enumerate(codings)])
         x = encoded(result, np.tile(typical, (len(grid), 1)), j, grid)
         points = [Contrast(row[None], None, row.new_ones(1)) for row in x]
-        each = bounded(network, companion, k, points, _places(result, _spread_over(members)))
+        each = bounded(network, companion, k, points, places_of(result, _spread_over(members)))
         each = each.adjusted() if adjusted else each
         half = each.half_width(level)
         curves = {

@@ -41,8 +41,6 @@ def is_area(size: Any) -> bool:
 
 def read_sizes(given: Any, table: pd.DataFrame, missing: str) -> np.ndarray | None:
     """Each row's size; None if the limits count area."""
-    if given is None:
-        return np.ones(len(table))
     if is_area(given):
         return None
     values = _amounts(given, table, "size")

@@ -7,6 +7,7 @@ Effects are worked out between the two, so they come in the user's own units.
 
 from __future__ import annotations
 
+import unicodedata
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -95,6 +96,12 @@ class Numeric:
         """Which values are neither gaps nor spikes."""
         return np.isfinite(raw) & ~np.isin(raw, self.spikes)
 
+    def shown(self, value: float) -> str:
+        """A raw value as the user would write it."""
+        if self.is_date:
+            return str(np.datetime64(round(value * 86400), "s").astype("datetime64[D]"))
+        return f"{value:.10g}"
+
     def _shape(self, values: np.ndarray) -> np.ndarray:
         position = (values.clip(self.low, self.high) - self.origin) / self.unit
         return np.log1p(self.bend * position) if self.bend else position
@@ -114,6 +121,16 @@ class Numeric:
         spiked = np.isin(values, self.spikes)
         rest = no_data.without_stand_ins(column, np.where(spiked, np.nan, values), self.name, seen)
         return np.where(spiked, values, rest)
+
+    def far_outside(self, raw: np.ndarray) -> np.ndarray:
+        """Which values are far beyond the training ones; or if most are beyond them, all those."""
+        low, high = self.extremes or (self.low, self.high)
+        regular = self.is_regular(raw)
+        beyond = regular & ((raw < self.low) | (raw > self.high)) & ((raw < low) | (raw > high))
+        beyond |= regular & (raw < low / 2) & (low > 0) & (not self.is_date)
+        if beyond.sum() > regular.sum() / 2:
+            return beyond
+        return regular & (np.abs(raw - (low + high) / 2) > 1.5 * (high - low))
 
     def encode(self, raw: np.ndarray) -> np.ndarray:
         shaped = self._shape(np.where(self.is_regular(raw), raw, self.fill))
@@ -302,6 +319,25 @@ class Encoder:
             report_gaps(found, missing, "They get the training median or average category.")
         return raw
 
+    def check_range(self, raw: np.ndarray, ids: pd.Index) -> None:
+        """Warn of new values that the model must treat as if they were less extreme."""
+        for coding, values in zip(self.codings, raw.T, strict=True):
+            if isinstance(coding, Numeric) and (far := coding.far_outside(values)).any():
+                ends = (*(coding.extremes or (coding.low, coding.high)), values[far][0])
+                low, high, one = map(coding.shown, ends)
+                remedy = (
+                    "To follow a trend, fit it as time (--time)."
+                    if coding.is_date
+                    else ("Check that it is in the same units.")
+                )
+                warn(
+                    "out-of-range",
+                    f"{coding.name!r} ran from {low} to {high} in training, but is far outside "
+                    "that "
+                    f"in {counted(int(far.sum()), 'row')} ({listing(ids[far])}), such as {one}. "
+                    f"They are predicted as if it were just outside. {remedy}",
+                )
+
     def encode(self, raw: np.ndarray) -> np.ndarray:
         """The model's columns, ``(n, p)``. With no covariates, one column of zeros."""
         blocks = [coding.encode(raw[:, j]) for j, coding in enumerate(self.codings)]
@@ -309,12 +345,12 @@ class Encoder:
 
 
 def find_column(table: pd.DataFrame, name: object, role: str) -> object:
-    """The column of this name, forgiving letter case, and spaces for underscores."""
+    """The column of this name, forgiving case, the form of accents, and spaces for underscores."""
     if name in table.columns:
         return name
 
     def words(label: object) -> list[str]:
-        return str(label).casefold().replace("_", " ").split()
+        return unicodedata.normalize("NFKC", str(label)).casefold().replace("_", " ").split()
 
     matches = [c for c in table.columns if words(c) == words(name)]
     if len(matches) == 1:

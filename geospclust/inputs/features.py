@@ -10,10 +10,12 @@ import numpy as np
 import pandas as pd
 from pyproj import Transformer
 
-from geospclust.errors import InputError
+from geospclust.errors import InputError, collected_warnings
 from geospclust.inputs import detection, no_data, text
 from geospclust.inputs.coordinates import is_coordinate_name, is_degrees_name
 from geospclust.inputs.encoding import find_column
+from geospclust.inputs.leaks import EXACT, find_leaks
+from geospclust.inputs.patches import Patches
 from geospclust.spatial import places
 from geospclust.spatial.projection import on_earth
 
@@ -42,6 +44,11 @@ _MEASURE_WORDS |= {"income", "pop", "population", "price", "count", "total"}
 _AXIS_WORDS = {"lat", "latitude", "lon", "long", "lng", "longitude", "easting", "northing"}
 _AXIS_WORDS |= {"intptlat", "intptlon", "intptlong"}
 _MOST_LEVELS = 100
+_LONG_NUMBER = 1e7
+# The columns that we add to a file. They are ours if `region` and one of the first two are there.
+_OURS = re.compile(
+    r"(fitted|predicted|region|observed|residual|pearson|prob|lower|upper|fold|kept)(_\d)*|effect_.*"
+)
 
 
 def _words(name: str) -> list[str]:
@@ -98,7 +105,20 @@ def _is_free_text(name: str, column: pd.Series) -> bool:
     )
 
 
-def _objection(name: str, column: pd.Series, maps: list[np.ndarray]) -> str | None:
+def _is_numbered(values: np.ndarray) -> bool:
+    """Whether these look given out, not measured: whole, unrounded, and of much one length."""
+    values = np.unique(values[np.isfinite(values)])
+    if not len(values) or (values % 1).any() or values.min() < 0:
+        return False
+    is_narrow = values.min() >= 100 and values.max() < 2 * values.min()
+    is_long = values.min() >= 1e7 and len(f"{values.min():.0f}") == len(f"{values.max():.0f}")
+    unrounded = np.mean(values % 10 == 0) < 0.5
+    return bool(len(values) > np.ptp(values) / 2 or (unrounded and (is_narrow or is_long)))
+
+
+def _objection(
+    name: str, column: pd.Series, maps: list[np.ndarray], patches: Patches
+) -> str | None:
     present = column.dropna()
     if present.dtype == object:
         present = present.map(str)
@@ -116,6 +136,13 @@ def _objection(name: str, column: pd.Series, maps: list[np.ndarray]) -> str | No
     values = _as_numbers(column)
     if values is not None and any(_follows_location(values, xy, slack) for xy in maps):
         return "coordinates"
+    if values is not None and _is_numbered(values):
+        if np.nanmin(values) >= _LONG_NUMBER and distinct > len(present) / 2:
+            return "identifier"
+        if not _MEASURE_WORDS & set(words) and patches.marks_areas(pd.Series(values)):
+            return "area code"
+    if values is None and text.is_text(column) and patches.marks_areas(column.map(str)):
+        return "area code"
     many = distinct > min(_MOST_LEVELS, max(len(present) // 4, 2))
     if text.is_text(column) and many and _is_free_text(name, column):
         return "identifier or free text"
@@ -131,6 +158,16 @@ def _maps(geometry: gpd.GeoSeries) -> list[np.ndarray]:
     return [xy, no_data.real(np.column_stack(degrees))]
 
 
+def _own_results(names: list[str]) -> list[str]:
+    found = {name: match[1] for name in names if (match := _OURS.fullmatch(name))}
+    kinds = set(found.values())
+    return (
+        [*found]
+        if kinds & {"fitted", "predicted"} and kinds & {"region", "residual"}
+        else [name for name, kind in found.items() if kind in ("fitted", "predicted")]
+    )
+
+
 def choose_features(
     table: pd.DataFrame,
     geometry: gpd.GeoSeries,
@@ -139,8 +176,8 @@ def choose_features(
 ) -> tuple[list[str], dict[str, str]]:
     """The covariates, and the reason for each column left out.
 
-    ``taken`` names the response and any column with another role. Named ``features`` are only
-    looked up.
+    ``taken`` names the response first, and then any column with another role. Named ``features``
+    are only looked up.
     """
     if features is not None:
         named = [features] if isinstance(features, str) else features
@@ -151,10 +188,16 @@ def choose_features(
                 "covariate too."
             )
         return chosen, {}
-    maps = _maps(geometry)
-    reasons = {
-        name: _objection(name, table[name], maps) for name in table.columns if name not in taken
-    }
+    maps, free = _maps(geometry), [name for name in table.columns if name not in taken]
+    patches = Patches(maps[0])
+    reasons = {name: _objection(name, table[name], maps, patches) for name in free}
+    reasons |= dict.fromkeys(_own_results(free), "a result of an earlier fit")
+    with collected_warnings():  # the fit gives them
+        numbers = {name: _as_numbers(table[name]) for name in table if not reasons.get(name)}
+    known = {name: values for name, values in numbers.items() if values is not None}
+    if taken and taken[0] in known:
+        y, beside = known.pop(taken[0]), {name: known.pop(name) for name in taken if name in known}
+        reasons |= find_leaks(known, y, beside, EXACT)
     return [n for n, r in reasons.items() if r is None], {n: r for n, r in reasons.items() if r}
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +14,13 @@ from scipy.spatial import KDTree
 
 from geospclust.errors import InputError, counted, listing, report_gaps, warn
 from geospclust.inputs import frames, limits, spellings
+from geospclust.inputs.patches import Patches
 from geospclust.spatial import places, polygons
+from geospclust.spatial.links import renumbered
 from geospclust.spatial.locations import Locations
+
+# One character over and over, a negative number, or a word for unknown.
+_PLACEHOLDER = re.compile(r"(.)(?:\1|[- ])*|-\d+|(?i:unk.*|other|missing|none|tbd)")
 
 
 @dataclass(frozen=True)
@@ -43,19 +49,64 @@ def match_names(column: pd.Series, names: list[str]) -> np.ndarray:
     """Each value's position among the names, or -1. "02134" and 2134 are one postcode."""
     codes, values = pd.factorize(spellings.labels(column))
     found = np.full(len(values) + 1, -1)
-    for form in (spellings.loose, spellings.plain, str):  # the closest match has the last word
+    for form in (spellings.code, spellings.loose, spellings.plain, str):  # the closest comes last
         known = {form(name): i for i, name in enumerate(names)}
+        if form is spellings.code:  # a long form finds the short one, but no other long one
+            known = {key: i for key, i in known.items() if len(names[i]) <= len(key) + 3}
         found[:-1] = [
             known.get(form(value), before) for value, before in zip(values, found, strict=False)
         ]
     return found[codes]
 
 
+def _one_form_each(column: pd.Series, names: list[str]) -> list[str]:
+    """The names, commonest first, less those that are a postcode among them in another form."""
+    short = {spellings.code(name) for name in names if name.isdecimal() and len(name) <= 5}
+    kept: dict[str, str] = {}
+    for name in sorted(names, key=lambda name: (not name.isdecimal(), len(name) > 5, -len(name))):
+        key = spellings.code(name)
+        kept.setdefault(key if key in short and len(key) >= 3 else f"={name}", name)
+    if merged := sorted(set(names) - set(kept.values())):
+        warn(
+            "merged-spellings",
+            f"In the units {column.name!r}, some codes are written in several ways, such as "
+            f"{listing(merged, 3)}. Each is taken as one unit with its plain form. If they are "
+            "different units, rename them.",
+        )
+    return list(kept.values())
+
+
+def _in_one_place(index: np.ndarray, names: list[str], locations: Locations) -> np.ndarray:
+    """The located rows' units, with -1 for a placeholder. Warns of others that are no one place."""
+    strewn, parted = Patches(locations.plane.place(locations.xy)).misplaced(index)
+    unknown = [k for k in strewn if _PLACEHOLDER.fullmatch(names[k])]
+    if unknown:
+        warn(
+            "scattered-units",
+            f"The unit {listing(names[k] for k in unknown)} is strewn over the map, so it is taken "
+            "to mean that a row's unit is unknown. If it is a real unit, rename it.",
+        )
+    if odd := [names[k] for k in sorted({*strewn, *parted} - {*unknown})]:
+        warn(
+            "scattered-units",
+            f"The rows of {counted(len(odd), 'unit')} ({listing(odd)}) lie far apart, and must "
+            "still share a region, which can blur its borders. If one label serves several places, "
+            "as a tract's number does in two counties, join it to the larger area's. If it means "
+            "unknown, leave it empty.",
+        )
+    return np.where(np.isin(index, unknown), -1, index)
+
+
 def _of_labels(role: str, column: pd.Series, locations: Locations, missing: str) -> Groups:
     if not spellings.labels(column)[locations.located].notna().any():
         raise InputError(f"{role} is empty in every row. Give each row its label.")
-    names = sorted(spellings.count_levels(role, column[locations.located]).index)
+    names = list(spellings.count_levels(role, column[locations.located]).index)
+    names = sorted(_one_form_each(column, names) if role == "units" else names)
     index = np.where(locations.located, match_names(column, names), -1)
+    if role == "units":
+        index[locations.located] = _in_one_place(index[locations.located], names, locations)
+        names = [names[k] for k in np.unique(index[index >= 0])]
+        index[index >= 0] = renumbered(index[index >= 0])
     gap = index[locations.located] < 0
     if gap.any():
         rows = np.flatnonzero(locations.located)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from geospclust.errors import InputError, counted, listing
 from geospclust.inputs import no_data, text
+from geospclust.inputs.habits import logarithm_base
 
 _POSITIVE = ("true", "yes", "y", "t", "present", "presence", "positive", "case", "success")
 
@@ -95,9 +96,10 @@ def _refusal(values: np.ndarray, family: str, weighted: bool) -> tuple[np.ndarra
 
 
 def read_response(
-    column: pd.Series, family: str, weighted: bool = False
+    column: pd.Series, family: str, weight: np.ndarray | None = None
 ) -> tuple[np.ndarray, Response]:
-    """The response as floats, with NaN for gaps."""
+    """The response as floats, with NaN for gaps. A row of no weight may have any value."""
+    weighted = weight is not None
     name = "y" if column.name is None else str(column.name)
     if family == "binomial" and not (weighted and _is_share(column)):
         values, classes = _two_valued(column, name)
@@ -112,6 +114,8 @@ def read_response(
         raise InputError(f"{name!r} is two-valued text, not numbers. Use family='binomial'.")
     values = finite(column, name)
     odd, needs, remedy = _refusal(values, family, weighted)
+    if weight is not None:
+        values, odd = np.where(odd & (weight == 0), np.nan, values), odd & (weight != 0)
     if odd.any():
         raise InputError(
             f"family={family!r} needs {needs}, but {name!r} has {listing(np.unique(values[odd]))} "
@@ -120,9 +124,15 @@ def read_response(
     return values, Response(name, family, [])
 
 
-def logarithm(column: pd.Series, flag: str) -> pd.Series:
-    """The natural log of a column that ``flag`` needs to be positive."""
+def logarithm(column: pd.Series, flag: str, idle: np.ndarray | bool = False) -> pd.Series:
+    """The natural log of a column that ``flag`` needs to be positive. ``idle`` rows may be zero."""
     values = finite(column, str(column.name))
+    if logarithm_base(values, column.name):
+        raise InputError(
+            f"{column.name!r} is a logarithm already, and {flag} would take its log again. Give "
+            f"the column before its log was taken{', or drop the flag' * (flag == '--log-target')}."
+        )
+    values = np.where((values == 0) & idle, np.nan, values)
     odd = values <= 0
     if odd.any():
         raise InputError(

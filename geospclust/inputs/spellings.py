@@ -47,6 +47,12 @@ def loose(label: str) -> str:
     return str(text.TRUTH.get(label, {"1": True, "0": False}.get(label, label.lstrip("0"))))
 
 
+def code(label: str) -> str:
+    """What the forms of one postcode share: 02134, 2134, 2134.0 and 02134-4417."""
+    found = re.fullmatch(r"(\d+)\.0+|(\d{4,5})[- ]\d{4}|(\d{5})\d{4}", label)
+    return loose(next(filter(None, found.groups())) if found else label)
+
+
 def _commonest_first(counts: pd.Series) -> pd.Series:
     return counts.sort_index().sort_values(ascending=False, kind="stable")
 

@@ -11,12 +11,13 @@ import pandas as pd
 import shapely
 
 from geospclust.errors import InputError, counted, listing, report_gaps, warn
-from geospclust.inputs import frames, limits, offsets
+from geospclust.inputs import frames, habits, limits, offsets
 from geospclust.inputs.amounts import is_area, read_sizes, read_weights
 from geospclust.inputs.clusters import check_runs, read_clusters
 from geospclust.inputs.collinearity import check_collinearity
 from geospclust.inputs.encoding import Encoder, find_column
 from geospclust.inputs.groups import Groups, read_groups
+from geospclust.inputs.leaks import NEARLY, find_leaks, numeric_columns
 from geospclust.inputs.response import Response, read_response
 from geospclust.spatial.locations import Locations
 
@@ -108,6 +109,26 @@ def _check_boundary(locations: Locations, index: pd.Index) -> None:
         )
 
 
+def _check_habits(rows: Rows, locations: Locations, encoder: Encoder, response: Response) -> None:
+    used, beside = rows.used, {}
+    raw, y, ids = rows.raw[used], rows.observed[used], rows.geometry.index[used]
+    habits.check_copies(locations.xy[used[locations.located]], raw, y, ids)
+    if response.family == "gaussian":
+        habits.check_strays(y, response.name, ids)
+    if rows.weight is not None:
+        beside["the weights"] = rows.weight[used]
+        if response.family == "poisson" and response.offset is None:
+            habits.check_weighted_counts(y, rows.weight[used])
+    if found := find_leaks(numeric_columns(encoder, raw), y, beside, NEARLY):
+        reasons = ", ".join(f"{name!r} ({reason})" for name, reason in found.items())
+        warn(
+            "leak",
+            f"Among the covariates, {response.name!r} is all but given away by {reasons}. That "
+            "leaves location nothing to explain. If it was worked out from the response, or the "
+            "response from it, leave it out.",
+        )
+
+
 def prepare(given: Given, family: str, missing: str) -> Prepared:
     """Check and convert the arguments of ``fit``."""
     X, geometry, boundary, offset = given.X, given.geometry, given.boundary, given.offset
@@ -124,7 +145,7 @@ def prepare(given: Given, family: str, missing: str) -> Prepared:
             f"its name: fit(X, {series.name!r})."
         )
     weight = read_weights(given.sample_weight, whole)
-    observed, response = read_response(series, family, weight is not None)
+    observed, response = read_response(series, family, weight)
     known_term = offsets.read_offset(offset, whole)[0]
     if offset is not None:
         response = replace(response, offset=offset if isinstance(offset, str) else "")
@@ -163,6 +184,7 @@ def prepare(given: Given, family: str, missing: str) -> Prepared:
     if cluster is None:
         check_runs(encoder.names, raw[used], locations, used)
     rows = Rows(shapes.copy(), raw, observed, known_term, used, weight, groups, cluster)
-    return Prepared(
-        table, rows, locations, encoder, response, read_sizes(given.size, whole, missing)
-    )
+    _check_habits(rows, locations, encoder, response)
+    # Rows that take no part in the fit do not help a region to its least number of rows.
+    size = used * 1.0 if given.size is None else read_sizes(given.size, whole, missing)
+    return Prepared(table, rows, locations, encoder, response, size)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import os
+import secrets
 import shutil
 import signal
-import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -76,13 +76,27 @@ def _uninterrupted() -> Iterator[None]:
 
 
 def _new_scratch(folder: Path) -> Path:
+    """Not ``mkdtemp``. On Windows its folder keeps files private even after they are moved out,
+    and it tries for ever where writing is denied."""
+    scratch = folder / f"{_SCRATCH}{secrets.token_hex(4)}"
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        return Path(tempfile.mkdtemp(prefix=_SCRATCH, dir=folder))
+        scratch.mkdir()
     except OSError as error:
         raise InputError(
             f"Cannot write in {str(folder)!r}: {error.strerror}. Choose another folder."
         ) from None
+    return scratch
+
+
+@contextmanager
+def scratch_folder(folder: Path) -> Iterator[Path]:
+    """A new folder within this one, which is deleted afterwards."""
+    scratch = _new_scratch(folder)
+    try:
+        yield scratch
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
 
 
 class _Change:
@@ -162,12 +176,9 @@ def staged(folder: Path) -> Iterator[Path]:
     A file that is replaced passes on its permissions, and a symbolic link is written through.
     """
     folder = expanded(folder)
-    scratch = _new_scratch(folder)
-    try:
+    with scratch_folder(folder) as scratch:
         yield scratch
         _move_in(sorted(scratch.iterdir()), folder)
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
 
 
 @contextmanager

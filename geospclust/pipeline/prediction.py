@@ -90,6 +90,7 @@ def locate(
     """
     source = predictor.projection.source
     crs = None if source is None else CRS(source)
+    given = None if geometry.isna().all() else given  # which needs no word about its CRS
     xy = places.anchors(places.cleaned(frames.in_crs(geometry, crs, "The new data", given)))
     places.check_range(xy, crs, geometry.index)
     if predictor.units is not None and unit is not None:
@@ -170,6 +171,7 @@ def read_rows(
             f"No usable offset, so no prediction, in rows {listing(table.index[gaps])}.",
         )
     raw = predictor.encoder.read(_as_trained(predictor, table, X), missing)
+    predictor.encoder.check_range(raw, table.index)
     unit = named_units(predictor, table)
     return (
         locate(predictor, shapes, X if geometry is None else geometry, missing, unit),

@@ -113,7 +113,7 @@ def _command(python: str) -> list[str]:
     return [python, "-E", "-P", "-X", "utf8", "-m", "geospclust"]
 
 
-def check(python: str | None, cancelled: Callable[[], bool] = bool) -> str:
+def _of_this_version(python: str | None, cancelled: Callable[[], bool]) -> str:
     """That Python, if it has the plugin's version of geospclust."""
     if python is None:
         raise EngineError(f"geospclust has no engine yet. {_REMEDY}")
@@ -135,6 +135,20 @@ def check(python: str | None, cancelled: Callable[[], bool] = bool) -> str:
     return python
 
 
+def check(python: str | None, cancelled: Callable[[], bool] = bool) -> str:
+    """That Python, if it is of this version and its libraries load, which takes seconds."""
+    said: list[str] = []
+    python = _of_this_version(python, cancelled)
+    loading = [python, "-E", "-P", "-c", "import geospclust.estimator"]
+    if call(loading, said.append, cancelled):
+        raise EngineError(
+            f"{python} has geospclust, but cannot load its libraries: {''.join(said[-1:])}. "
+            "Install "
+            "it again there. On Windows, PyTorch also needs Microsoft's Visual C++ Redistributable."
+        )
+    return python
+
+
 def run(
     arguments: list[str],
     folder: Path,
@@ -142,7 +156,7 @@ def run(
     cancelled: Callable[[], bool],
 ) -> str:
     """Run one command in this folder. Returns what it printed."""
-    command = [*_command(check(recorded(), cancelled)), *arguments]
+    command = [*_command(_of_this_version(recorded(), cancelled)), *arguments]
     heard: dict[str, str] = {}
 
     def hear(line: str) -> None:

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import os
 import platform
+import secrets
 import shutil
 import sys
-import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from . import engine
@@ -16,7 +16,7 @@ from .engine import EngineError
 # On Linux the PyTorch on PyPI brings several GB of GPU libraries, which we do not use.
 CPU_TORCH = ["--extra-index-url", "https://download.pytorch.org/whl/cpu"]
 _NAMES = ("python3.13", "python3.12", "python3.11", "python3", "python", "py")
-_IS_RECENT = "import sys, ensurepip; sys.exit(sys.version_info < (3, 11))"
+_IS_FIT = "import sys, pip, sqlite3, ssl; sys.exit(sys.version_info < (3, 11))"
 _PREFIX = "engine-"
 
 
@@ -36,39 +36,74 @@ def obstacle() -> str | None:
     return None
 
 
-def _base_python(cancelled: Callable[[], bool]) -> str | None:
+def _new_folder() -> Path:
+    """On Windows it is short, since PyTorch's paths under a profile would pass the limit."""
+    local = os.environ.get("LOCALAPPDATA", "")
+    home = Path(local, "geospclust") if sys.platform == "win32" and local else engine.HOME
+    return home / f"{_PREFIX}{secrets.token_hex(3)}"
+
+
+def _ways_to_create(folder: Path) -> Iterator[list[str]]:
     """Inside QGIS, ``sys.executable`` may be QGIS itself."""
     own = [Path(sys.prefix, "python.exe"), Path(sys.prefix, "bin", "python3")]
-    for python in (*(str(path) for path in own if path.is_file()), *map(shutil.which, _NAMES)):
-        if python and not engine.call([python, "-I", "-c", _IS_RECENT], lambda _: None, cancelled):
-            return python
-    return None
+    found = (*(str(path) for path in own if path.is_file()), *map(shutil.which, _NAMES))
+    for python in dict.fromkeys(filter(None, found)):
+        yield [python, "-I", "-m", "venv", "--clear", str(folder)]
+    if uv := shutil.which("uv"):
+        yield [uv, "venv", "--seed", "--python", "3.12", str(folder)]
+
+
+def _lend_libraries(folder: Path) -> None:
+    """OSGeo4W's Python finds SSL and SQLite by a start-up script, which a new environment lacks."""
+    libraries = Path(os.environ.get("OSGEO4W_ROOT") or folder, "bin")
+    packages = folder / "Lib" / "site-packages"
+    if libraries.is_dir() and packages.is_dir():
+        line = f"import os; os.add_dll_directory({str(libraries)!a})\n"
+        (packages / "osgeo4w.pth").write_text(line, "ascii")
+
+
+def _create(folder: Path, python: str, cancelled: Callable[[], bool]) -> None:
+    """Make an environment from the first Python in which pip can work."""
+
+    def works(command: list[str]) -> bool:
+        try:
+            return not engine.call(command, lambda _: None, cancelled)
+        except EngineError:
+            return False
+
+    probe = [python, "-I", "-c", _IS_FIT]
+    for command in _ways_to_create(folder):
+        if works(command):
+            if works(probe):
+                return
+            _lend_libraries(folder)
+            if works(probe):
+                return
+        shutil.rmtree(folder, ignore_errors=True)
+    raise EngineError(
+        "No Python 3.11 or later with pip and SSL was found. Install one from python.org (on "
+        "Debian or Ubuntu, the package python3-venv), or uv, and try again."
+    )
 
 
 def _steps(folder: Path, python: str, cancelled: Callable[[], bool]) -> list[list[str]]:
-    base, uv = _base_python(cancelled), shutil.which("uv")
-    if base:
-        create = [base, "-I", "-m", "venv", str(folder)]
-    elif uv:
-        create = [uv, "venv", "--seed", "--python", "3.12", str(folder)]
-    else:
-        raise EngineError(
-            "No Python 3.11 or later was found. Install one (on Debian or Ubuntu, the package "
-            "python3-venv), or uv, and try again."
-        )
+    """Make the environment, and return the commands that fill it."""
+    _create(folder, python, cancelled)
     pip = [python, "-I", "-m", "pip", "install", "--no-input", "--progress-bar", "off"]
     torch = [[*pip, "--no-deps", *CPU_TORCH, "torch"]] if sys.platform == "linux" else []
-    return [create, *torch, [*pip, str(wheel())]]
+    return [*torch, [*pip, str(wheel())]]
 
 
 def install(hear: Callable[[str], None], cancelled: Callable[[], bool]) -> None:
     """Download and record an engine. An earlier one stays until the new one works."""
     if reason := obstacle():
         raise EngineError(reason)
-    engine.HOME.mkdir(parents=True, exist_ok=True)
+    folder, before = _new_folder(), Path(engine.recorded() or "").parent.parent
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    # Other profiles keep their engines beside ours on Windows, so there only the recorded one goes.
     earlier = list(engine.HOME.glob(f"{_PREFIX}*"))
-    folder = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=engine.HOME))
-    python = str(folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python"))
+    earlier += [before] * (before.parent == folder.parent and before.name.startswith(_PREFIX))
+    python = str(folder / ("Scripts/python.exe" if sys.platform == "win32" else "bin/python"))
     unwanted = [folder]
     try:
         for step in _steps(folder, python, cancelled):

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from qgis.core import (
+    Qgis,
     QgsFeature,
     QgsFeatureRequest,
     QgsFeatureSink,
@@ -18,11 +19,13 @@ from qgis.core import (
     QgsVectorLayer,
     QgsWkbTypes,
 )
-from qgis.PyQt.QtCore import QVariant
+from qgis.PyQt.QtCore import QMetaType, QVariant
 
 from .engine import CancelledError, EngineError
 
 _SOURCE_ID = "source_id"
+# A field's type is a QVariant's up to QGIS 3.36, and that is deprecated afterwards.
+_WHOLE = QMetaType.Type.LongLong if Qgis.QGIS_VERSION_INT >= 33800 else QVariant.LongLong
 
 # Opens a sink with these fields, kind of geometry and flags, or gives None if it is not wanted.
 OpenSink = Callable[[QgsFields, Any, Any], Any]
@@ -64,6 +67,12 @@ class Input:
         self.fields, self.crs, self.kind = source.fields(), source.sourceCrs(), source.wkbType()
         self.features, self._sent = [], 0
         self._id = _unused("feature_id", self.fields.names())
+        # A GeoPackage ignores letter case, so of y and Y one must go by another name.
+        self.sent_as: dict[str, str] = {}
+        for name in self.fields.names():
+            clashes = name.casefold() in map(str.casefold, self.sent_as)
+            taken = [*self.fields.names(), *self.sent_as.values()]
+            self.sent_as[name] = _unused(name, taken) if clashes else name
         repaired_later = QgsProcessingFeatureSource.Flag.FlagSkipGeometryValidityChecks
         for feature in source.getFeatures(QgsFeatureRequest(), repaired_later):
             if cancelled():
@@ -80,8 +89,8 @@ class Input:
         kept = [i for i, name in enumerate(everything) if name in names]
         if not names or len(kept) < len(set(names)):  # the engine can then suggest the right name
             kept = list(range(len(everything)))
-        fields = [QgsField(self._id, QVariant.LongLong)]
-        fields += [QgsField(everything[i], self.fields[i].type()) for i in kept]
+        fields = [QgsField(self._id, _WHOLE)]
+        fields += [QgsField(self.sent_as[everything[i]], self.fields[i].type()) for i in kept]
         options, self._sent = QgsVectorFileWriter.SaveVectorOptions(), len(kept)
         options.driverName, options.layerName, options.fileEncoding = "GPKG", "input", "UTF-8"
         shape = _unused("geom", everything)
@@ -120,9 +129,10 @@ class Input:
         layer = _opened(path, name)
         key = layer.fields().indexOf(self._id)
         start = key + 1 + self._sent
-        added = [QgsField(_SOURCE_ID, QVariant.LongLong), *layer.fields().toList()[start:]]
+        added = [QgsField(_SOURCE_ID, _WHOLE), *layer.fields().toList()[start:]]
         own, ours = self.fields.toList(), [field.name() for field in added]
         for field in own:
+            field.setName(self.sent_as[field.name()])
             if field.name().casefold() in map(str.casefold, ours):
                 field.setName(_unused(field.name(), [*ours, *self.fields.names()]))
         sink = open_sink(_fields([*own, *added]), self.kind, self._key_flags())

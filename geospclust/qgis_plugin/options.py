@@ -63,13 +63,18 @@ class Option:
         read = getattr(tool, "parameterAsStrings", None) or tool.parameterAsFields
         return list(filter(None, read(parameters, self.name, context)))
 
-    def arguments(self, tool: Any, parameters: dict[str, Any], context: Any) -> list[str]:
+    def arguments(
+        self, tool: Any, parameters: dict[str, Any], context: Any, sent_as: dict[str, str]
+    ) -> list[str]:
+        """The flags. ``sent_as`` has the engine's name for each field."""
         given = (parameters, self.name, context)
         if self.kind == "switch":
             return [self.flag] * tool.parameterAsBoolean(*given)
         if self.choices:
             return list(self.choices.values())[tool.parameterAsEnum(*given)].split()
-        values: list[Any] = self.fields(tool, parameters, context)
+        values: list[Any] = [
+            sent_as.get(name, name) for name in self.fields(tool, parameters, context)
+        ]
         if self.kind in ("integer", "number") and tool.parameterAsString(*given):
             read = tool.parameterAsInt if self.kind == "integer" else tool.parameterAsDouble
             values = [read(*given)]
@@ -77,11 +82,40 @@ class Option:
         return [f"{self.flag}={value}" for value in values]
 
 
+_ASSIGN = "the tool “Assign projection”"
+# Remedies that have no flag, or no option in the dialog.
+_REWORDED = (
+    (r"set_crs\(4326\)( \(--crs EPSG:4326\))?", f"{_ASSIGN} (EPSG:4326)"),
+    (r"set_crs(\(.*?\))?( \(--crs\))?|--crs", _ASSIGN),
+    (r"to_crs\((\d*).*?\)", "the tool “Reproject layer”"),
+    (r"np\.log\(exposure\), not the exposure itself", "the exposure as “Exposure”"),
+    (r"n_regions='auto'", "“Number of regions” left unset"),
+    (r"larger candidates as n_regions=\[\.\.\.\]", "a larger “Number of regions”"),
+    (r"family='(\w+)'|--family (\w+)", r"“Kind of response” \1\2"),
+    (r",? or pass missing='warn'", ""),
+    (r"[\w=]+ \((--[a-z-]+)\)", r"\1"),
+)
+_ARGUMENTS = {
+    "n_regions": "--regions",
+    "min_region_size": "--min-region-size",
+    "max_region_size": "--max-region-size",
+    "sample_weight": "--weights",
+    "spatial_effect=True": "--spatial-effect",
+    "features=": "--feature",
+}
+
+
 def in_dialog_terms(message: str, options: tuple[Option, ...]) -> str:
-    """The engine's message, with the dialog's labels in place of flags."""
+    """The engine's message, with the dialog's labels in place of flags and of Python."""
     labels = {option.flag: option.label for option in options}
     labels |= {"--features": "Covariates", "--spatial-slopes": "Smooth change"}
-    return re.sub(r"--[a-z-]+", lambda m: f"“{labels[m[0]]}”" if m[0] in labels else m[0], message)
+    labels |= {name: labels[flag] for name, flag in _ARGUMENTS.items() if flag in labels}
+    for pattern, words in _REWORDED:
+        message = re.sub(pattern, words, message)
+    names = "|".join(rf"(?<![\w']){name}" for name in _ARGUMENTS)
+    return re.sub(
+        rf"--[a-z-]+|{names}", lambda m: f"“{labels[m[0]]}”" if m[0] in labels else m[0], message
+    )
 
 
 EXPOSURE = Option(
@@ -213,7 +247,11 @@ MODEL = (
     ),
     Option("MAX_SIZE", "Largest region", "number", "--max-region-size", "As for the smallest."),
     Option(
-        "SIZE", "Size field", "field", "--size", "What those limits count in place of features."
+        "SIZE",
+        "Size field",
+        "field",
+        "--size-column",
+        "What those limits count in place of features.",
     ),
     NO_DATA,
     Option("SEED", "Seed", "integer", "--seed", "The same seed gives the same result.", 0),

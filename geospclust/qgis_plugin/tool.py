@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 import os
+import secrets
 import shutil
 import tempfile
 from pathlib import Path
@@ -57,7 +58,11 @@ class Run:
         named = {option.name: option.fields(*given) for option in self.tool.options}
         fields = [name for each in named.values() for name in each] * bool(named.get("COVARIATES"))
         self.input.write(self.folder / INPUT_FILE, fields, self.context, cancelled)
-        flags = [flag for option in self.tool.options for flag in option.arguments(*given)]
+        flags = [
+            flag
+            for option in self.tool.options
+            for flag in option.arguments(*given, self.input.sent_as)
+        ]
         self._stage = ""
         self._on_event({"event": "progress", "fraction": 0, "message": "starting the engine"})
         return engine.run([*arguments, *flags], self.folder, self._on_event, cancelled)
@@ -87,8 +92,12 @@ class Run:
         if place := self.destination(name):
             target = Path(os.path.realpath(place))
             target.parent.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(dir=target.parent) as beside:
-                Path(shutil.copy(file, beside)).replace(target)
+            # Not by way of a temporary folder, whose files stay private on Windows.
+            beside = target.with_name(f".{target.name}.{secrets.token_hex(4)}")
+            try:
+                Path(shutil.copyfile(file, beside)).replace(target)
+            finally:
+                beside.unlink(missing_ok=True)
 
 
 class Tool(QgsProcessingAlgorithm):

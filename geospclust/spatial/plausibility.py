@@ -35,13 +35,20 @@ def _degrees_outside(x: float, y: float, crs: CRS, area: Any) -> float:
     return float(max(along, area.south - lat, lat - area.north))
 
 
+def _far(area: Any) -> float:
+    """How many degrees outside its area a CRS is surely the wrong one: less for a small area."""
+    size = max((area.east - area.west) % 360 or 360, area.north - area.south)
+    return float(np.clip(size / 2, 2 * _JUST_OUTSIDE, _FAR_OUTSIDE))
+
+
 def _check_crs(xy: np.ndarray, crs: CRS | None) -> None:
-    """Warn if the coordinates do not look like those of their projected CRS."""
-    if crs is None or not crs.is_projected or not on_earth(crs):
+    """Warn if the coordinates do not look like those of their CRS."""
+    if crs is None or not on_earth(crs):
         return
     area, (x, y) = _area_of_use(crs), np.median(xy, axis=0).tolist()
     redeclare = "set_crs(..., allow_override=True) (--crs)"
-    if (np.abs(xy) <= (360, 90)).all() and (area or np.ptp(xy, axis=0).max() < _SITE_GRID):
+    like_degrees = crs.is_projected and (np.abs(xy) <= (360, 90)).all()
+    if like_degrees and (area or np.ptp(xy, axis=0).max() < _SITE_GRID):
         warn(
             "crs",
             f"The coordinates look like degrees, such as ({x:g}, {y:g}), but their CRS is "
@@ -53,7 +60,7 @@ def _check_crs(xy: np.ndarray, crs: CRS | None) -> None:
             warn(
                 "crs", f"{found}, and would lie inside it with x and y swapped. Make the easting x."
             )
-        elif outside > _FAR_OUTSIDE:
+        elif outside > _far(area):
             warn("crs", f"{found}. Check the CRS, and declare the true one with {redeclare}.")
 
 

@@ -14,6 +14,8 @@ from geospclust.spatial.projection import GLOBE, Projection, transformer
 from geospclust.storage.kinds import require
 
 Sizes = dict[str, int]
+_FURTHEST = 1e12  # of a standardised place; squares of much more overflow
+_FLAGS = {"command": str, "log_target": bool, "exposure": str, "x": str, "y": str, "no_data": list}
 
 
 def response(found: Response, sizes: Sizes) -> None:
@@ -60,6 +62,8 @@ def network(found: Network, sizes: Sizes) -> None:
     require(sizes.get("kriged rows", 2) > 1, "has no rows to krige from")
     require(sizes.get("indexed places", 2) > 1, "has no places to compare rows with")
     require(sizes.get("voters", 1), "has no places to vote")
+    for part in (found.kriging, found.likeness, found.gate.votes):
+        require(part is None or part.places.abs().max() < _FURTHEST, "has places far off the map")
 
 
 def predictor(found: Predictor, sizes: Sizes) -> None:
@@ -87,5 +91,9 @@ def result(found: Result, sizes: Sizes) -> None:
     require(rows.weight is None or (rows.weight[used] > 0).all(), "has rows of no weight")
     require(rows.groups is None or (rows.groups.index[located] >= 0).all(), "has rows in no unit")
     require((rows.groups is None) == (found.predictor.units is None), "has half of its units")
+    for name, kind in _FLAGS.items():
+        flag = found.source.get(name)
+        require(flag is None or isinstance(flag, kind), f"has an impossible {name} for its command")
+    require(all(isinstance(v, str) for v in found.source.get("no_data") or []), "has odd no_data")
     table = found.selection
     require(table["chosen"].dtype == bool and table["chosen"].sum() == 1, "chose no candidate")

@@ -12,7 +12,8 @@ import pandas as pd
 
 from geospclust.diagnostics.metrics import errors
 from geospclust.diagnostics.moran import moran
-from geospclust.errors import collected_warnings
+from geospclust.errors import collected_warnings, warn
+from geospclust.inputs.habits import logarithm_base
 from geospclust.inputs.training import Given
 from geospclust.parallel import run_jobs
 from geospclust.pipeline.result import precision
@@ -138,6 +139,13 @@ def evaluate(
         Given(X, y, geometry, None, offset, sample_weight, units, zones, size, groups),
         random_state,
     )
+    if log_target and (base := logarithm_base(study.rows.observed, study.name)) not in (None, np.e):
+        warn(
+            "log-base",
+            f"{study.name!r} looks like a logarithm to base {base:g}, but log_target=True needs a "
+            "natural one, so the COD and the other ratios are wrong. Multiply it by "
+            f"np.log({base:g}).",
+        )
     splits = study.splits(cv)
     with progress_bar(verbose) as progress:
         found = run_jobs(_fold, [(study, *s) for s in splits], n_jobs, progress, "fitting folds")

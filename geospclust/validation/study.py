@@ -47,6 +47,7 @@ class Study:
     seed: int
     family: Family
     size: np.ndarray | str | None
+    name: str
 
     @classmethod
     def of(cls, model: Any, given: Given, random_state: Any) -> Study:
@@ -81,6 +82,7 @@ class Study:
                 with_scale(prepared.response, rows, prepared.encoder, np.flatnonzero(rows.used))
             ),
             given.size if given.size is None or is_area(given.size) else prepared.size,
+            prepared.response.name,
         )
 
     def weight(self, rows: np.ndarray) -> np.ndarray | None:
@@ -142,7 +144,7 @@ class Study:
             return {"n_regions": "auto", "min_region_size": None, "max_region_size": None}
         located, scaled = np.isfinite(self.points[:, 0]), {}
         if not isinstance(self.size, str):
-            total = located.sum() if self.size is None else self.size[located].sum()
+            total = self.rows.used.sum() if self.size is None else self.size[located].sum()
             for name in ("min_region_size", "max_region_size"):
                 if 1 <= (getattr(self.model, name) or 0) < total:
                     scaled[name] = getattr(self.model, name) / total

@@ -31,7 +31,8 @@ def test_drift_is_one_region_and_names_what_drifts(drift):
     assert (model.n_regions_, model.verdict_.kind) == (1, "drift")
     assert model.verdict_.varying == ["x1", "x2"]
     assert model.borders_.empty and model.border_bands().empty
-    assert list(model.borders_) == ["region_a", "region_b", "jump", "real", "geometry"]
+    steps = ["step", "step_se", "step_lower", "step_upper"]
+    assert list(model.borders_) == ["region_a", "region_b", "jump", "real", *steps, "geometry"]
 
 
 @pytest.mark.slow
@@ -110,7 +111,7 @@ def test_a_border_that_falls_just_short_is_unclear_and_is_shown(rows, monkeypatc
 
 
 def test_a_border_is_a_line_with_its_jump(model, rows):
-    ((a, b, jump, real, line),) = model.borders_.to_numpy()
+    ((a, b, jump, real, *_, line),) = model.borders_.to_numpy()
     assert (a, b, real, model.borders_.crs) == (0, 1, True, rows.crs)
     assert jump == pytest.approx(4, rel=0.25)  # the slope changes by 4 on a covariate of SD 1
     assert np.abs(shapely.get_coordinates(line)[:, 0] - 504_000).max() < 500

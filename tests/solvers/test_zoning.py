@@ -6,6 +6,7 @@ import pytest
 import geospclust as gsc
 from benchmarks import real, zoning
 from geospclust.outputs.colours import channels, colours_of
+from tests.habits import square
 from tests.helpers import (
     assert_partition,
     assert_polygons_follow_predictions,
@@ -203,3 +204,17 @@ def test_a_few_huge_claims_do_not_hide_brussels():
     model.fit(rows.X, rows.whole["amount"] / years, sample_weight=years, size=years, units=postcode)
     assert model.regions_["rel_cred"][model.labels_[postcode < 1300]].mean() > 1.2
     assert model.verdict_.kind == "drift"
+
+
+def test_relativity_bounds_allow_for_a_covariate_that_differs_between_zones():
+    """95% bounds should hold the truth about that often when a covariate follows the zones."""
+    held = 0
+    for seed in range(30):
+        rows, east, rng = square(400, seed)
+        rows["a"] += 4 * east
+        rows["y"] = 0.5 * rows["a"] + 0.3 * east + 0.5 * rng.normal(size=len(rows))
+        model = gsc.SpatialClusterRegressor(varying="level", random_state=0)
+        model.fit(rows, "y", zones=np.where(east, "east", "west"))
+        found = model.regions_.set_index("zone").loc["east"]
+        held += found["rel_lower"] <= 0.3 * (1 - east.mean()) <= found["rel_upper"]
+    assert held >= 25

@@ -12,6 +12,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pyogrio
@@ -165,6 +166,16 @@ def _id_name(frame: pd.DataFrame, info: dict[str, Any]) -> str | None:
     return free_name(name, frame.columns)
 
 
+def _with_field_named_geometry(
+    frame: gpd.GeoDataFrame, info: dict[str, Any], source: str, **options: Any
+) -> gpd.GeoDataFrame:
+    """pyogrio puts the shapes in that field's place. Here they take another name."""
+    field = pyogrio.read_dataframe(source, columns=["geometry"], read_geometry=False, **options)
+    name = free_name("geometry", frame.columns)
+    frame = frame.rename_geometry(name).assign(geometry=field["geometry"].array)
+    return frame[[*info["fields"], name]]
+
+
 def read_layer(path: Path, layer: str | None, encoding: str | None, keep_ids: bool) -> pd.DataFrame:
     """One layer. With ``keep_ids``, its feature ids are a named index if it has any."""
     with ExitStack() as stack:
@@ -194,6 +205,8 @@ def read_layer(path: Path, layer: str | None, encoding: str | None, keep_ids: bo
         options = {"layer": layer, "encoding": _BYTES if undeclared else encoding}
         info = pyogrio.read_info(source, **options)
         frame = pyogrio.read_dataframe(source, on_invalid="fix", fid_as_index=True, **options)
+        if isinstance(frame, gpd.GeoDataFrame) and "geometry" in info["fields"]:
+            frame = _with_field_named_geometry(frame, info, source, **options)
         frame = _with_exact_integers(frame, info, source, **options)
         if is_json:
             geojson.check_complete(plain, len(frame))

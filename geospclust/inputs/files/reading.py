@@ -54,6 +54,8 @@ class Reader:
     no_data: Any = None
     # Whether the source's feature ids, if it has any, come back as a named index.
     keep_ids: bool = False
+    # A column that stands in for the places, so that a table with it needs no coordinates.
+    unit_column: str | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "path", Path(os.path.expanduser(self.path)))  # noqa: PTH111
@@ -72,12 +74,18 @@ class Reader:
         known = self.x is None and all(name in table.columns for name in self.fallback)
         return self.fallback if known else (self.x, self.y)
 
+    def _names_units(self, table: pd.DataFrame) -> bool:
+        return str(self.unit_column).casefold() in (str(name).casefold() for name in table.columns)
+
     def _located(self, table: pd.DataFrame) -> gpd.GeoDataFrame:
         table = blank_no_data(table, self.no_data)
         crs = None if self.crs is None else parse_crs(self.crs)
         if not isinstance(table, gpd.GeoDataFrame) or self.x is not None:
             shapes = [name for name, dtype in table.dtypes.items() if dtype.name == "geometry"]
             x, y = self._axes(table)
+            if x is None and self._names_units(table) and not place_columns(table, None, None):
+                nowhere = gpd.GeoSeries([None] * len(table), table.index)
+                return gpd.GeoDataFrame(table, geometry=nowhere)
             located = with_geometry(pd.DataFrame(table).drop(columns=shapes), x, y, crs)
             located.attrs = table.attrs
             return located

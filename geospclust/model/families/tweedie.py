@@ -8,7 +8,6 @@ estimates have in a plain GLM.
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import astuple, dataclass, replace
 from typing import Any
@@ -18,6 +17,7 @@ import scipy
 import torch
 from torch import Tensor
 
+from geospclust.errors import ignoring
 from geospclust.model.families.base import Family, Weight
 
 _GLM_ROWS, _PROFILE_ROWS = 200_000, 20_000
@@ -135,8 +135,7 @@ class Tweedie(Family):
         columns, y, exposure, weight = x(rows), y[rows] / unit, np.exp(offset[rows]), weight[rows]
         weight = weight / weight.mean()
         glm = TweedieRegressor(power=self.power, alpha=10 / len(y), link="log")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)  # rough means will do
+        with ignoring(category=ConvergenceWarning):  # rough means will do
             glm.fit(columns, y / exposure, weight * exposure ** (2 - self.power))
         mean = glm.predict(columns) * exposure
         plain = type(self)(self._best_power(y, mean, weight))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import shutil
 import tempfile
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,9 +15,9 @@ import pandas as pd
 import pyogrio
 from pyogrio.errors import DataLayerError, DataSourceError
 
-from geospclust.errors import InputError, listing, warn
+from geospclust.errors import InputError, ignoring, listing, warn
 from geospclust.inputs.text import is_text
-from geospclust.outputs.atomic import destination, part_of
+from geospclust.outputs.atomic import destination, part_of, scratch_folder
 from geospclust.outputs.files.columns import (
     as_text,
     exact_numbers,
@@ -42,11 +41,11 @@ def plain_path(path: Path) -> Iterator[Path]:
     pyogrio reads a path as a URI, in which ``!`` leads into an archive and ``;`` ends the name.
     """
     beside = path.parent.absolute()
-    with tempfile.TemporaryDirectory(dir=None if "!" in str(beside) else beside) as folder:
-        if "!" in folder:
+    with scratch_folder(Path(tempfile.gettempdir()) if "!" in str(beside) else beside) as folder:
+        if "!" in str(folder):
             raise InputError(
-                f"GDAL cannot write under a folder with '!' in its name, such as {folder!r}. Set "
-                "TMPDIR to another folder."
+                f"GDAL cannot write under a folder with '!' in its name, such as {str(folder)!r}. "
+                "Set TMPDIR to another folder."
             )
         plain = Path(folder, "layer" + path.suffix.lower())
         try:
@@ -154,6 +153,5 @@ def write_layer(frame: gpd.GeoDataFrame, path: Path, layer: str) -> None:
         options = {"SPATIAL_INDEX": "NO"}  # an index would reorder the rows
     # Only by way of Arrow does pyogrio write bytes as bytes.
     options["use_arrow"] = any(holds_bytes(column) for _, column in frame.items())
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "'crs' was not provided")
+    with ignoring("'crs' was not provided"):
         pyogrio.write_dataframe(frame, path, layer=layer, promote_to_multi=False, **options)

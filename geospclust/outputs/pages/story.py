@@ -102,8 +102,8 @@ def drift(findings: Findings, atlas: Atlas, surface: Surface) -> str:
             "against the average."
         )
     usual = f"{effect.step} changes {scale.subject} by {scale.bounded(*effect.average)} on average"
-    if surface.support <= 0:
-        return f"{usual}. From place to place it differs by less than its margin of error."
+    if surface.support <= 0 or most - least < np.ptp(effect.average) / 2:
+        return f"{usual}. From place to place it differs by less than that margin of error."
     return f"{usual}, but by anything from {low} to {high}."
 
 

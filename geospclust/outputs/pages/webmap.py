@@ -31,7 +31,11 @@ from geospclust.outputs.pages.view import View, key_figures, rings
 from geospclust.outputs.templating import TEMPLATES, inert
 
 # OpenStreetMap's servers require a Referer, which a page opened from disk cannot send.
-_BASEMAPS = {"served": providers.OpenStreetMap.Mapnik, "disk": providers.OpenTopoMap}
+_CREDIT = "Tiles &copy; Esri, HERE, Garmin, OpenStreetMap contributors"
+_BASEMAPS = {
+    "served": providers.OpenStreetMap.Mapnik,
+    "disk": providers.Esri.WorldGrayCanvas(html_attribution=_CREDIT),
+}
 _TOWNS = 400
 
 

@@ -163,7 +163,11 @@ def test_drift_opens_on_the_level_and_shows_one_layer_at_a_time(visit, drifting,
 
 @pytest.mark.parametrize(
     ("served", "tiles", "host"),
-    [(True, None, "tile.openstreetmap.org"), (False, None, "opentopomap.org"), (True, False, None)],
+    [
+        (True, None, "tile.openstreetmap.org"),
+        (False, None, "arcgisonline.com"),
+        (True, False, None),
+    ],
 )
 def test_the_basemap_keeps_to_its_providers_terms(browser, drifting, tmp_path, served, tiles, host):
     """Every request is answered by the test itself."""

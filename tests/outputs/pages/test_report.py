@@ -40,7 +40,7 @@ def test_it_is_self_contained_and_literal(read, hostile, leaflet):
 def test_it_opens_with_the_finding_and_ends_with_a_call_that_runs(read, model, rows):
     page = read(model)
     assert page.inner_text(".lead").startswith(str(model.verdict_))
-    assert page.locator("h2").all_text_contents()[::2] == [
+    assert page.locator("h2").all_text_contents()[1::2] == [
         "How the regions differ",
         "How far to trust it",
         "How to reproduce this",
