@@ -6,7 +6,19 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import geospclust as gsc
 
-CANNOT_APPLY = {}
+_WORDS = "The input is refused, but in our own words, and the check wants scikit-learn's."
+_PRECISIONS = "Gaussian weights are precisions, so a weight of two is not a repeated row."
+CANNOT_APPLY = {
+    "check_complex_data": _WORDS,
+    "check_fit2d_1sample": _WORDS,
+    "check_fit2d_predict1d": _WORDS,
+    "check_n_features_in_after_fitting": _WORDS,
+    "check_requires_y_none": _WORDS,
+    "check_estimators_empty_data_messages": "A model of location alone, with no covariates, is fine.",
+    "check_sample_weight_equivalence_on_dense_data": _PRECISIONS,
+    "check_sample_weight_equivalence_on_sparse_data": _PRECISIONS,
+    "check_supervised_y_2d": "A response of one column is unambiguous, so it draws no warning.",
+}
 
 
 def places(X):

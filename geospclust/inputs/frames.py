@@ -53,7 +53,7 @@ def _as_table(X: Any) -> pd.DataFrame:
         table = pd.DataFrame(X).copy(deep=False)
     elif has_names(X):
         table = X.to_pandas().reset_index(drop=True)
-    elif np.ndim(X) == 2:
+    elif np.ndim(X := X if isinstance(X, list | np.ndarray) else np.asarray(X)) == 2:
         table = pd.DataFrame(X)
     else:
         raise InputError(

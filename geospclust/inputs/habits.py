@@ -13,6 +13,7 @@ from geospclust.errors import counted, listing, warn
 _COPIES = 0.05  # the share of rows that may be copies by chance
 _FEW = 0.1  # the most rows, as a share, that can be strays
 _FAR, _APART = 5.0, 2.0  # robust standard deviations from the middle, and from all other rows
+_TOKEN = 0.03  # of the median: next to nothing
 _NAMED_LOG = re.compile(r"(?i)(?:^|[\W_])(?:log|ln|lg)(10|2|e)?(?:$|[\W_])")
 _LARGEST_LOG = 40
 
@@ -44,11 +45,12 @@ def check_strays(y: np.ndarray, name: str, ids: pd.Index) -> None:
     """Warn of a few responses that are next to nothing beside all the others."""
     if len(y) < 40:
         return
-    stray = _strays(y)
-    # Among skewed amounts a token sum is far off only on the log scale.
-    if y.min() >= 0 and np.quantile(y, _FEW) > 0:
-        stray |= _strays(np.log(np.maximum(y, y[y > 0].min()))) & (y < np.median(y) / 50)
-    # A long tail on both sides is noise, which the fit copes with.
+    middle = np.median(y)
+    stray = _strays(y) & (y < middle * _TOKEN)
+    if np.quantile(y, _FEW) > 0:  # among skewed amounts a token sum is far off only on a log scale
+        stray |= _strays(np.log(np.maximum(y, middle * _TOKEN**3))) & (y < middle * _TOKEN)
+    if y.max() < _LARGEST_LOG:  # the response may be on that scale already
+        stray |= _strays(y) & (y < middle + np.log(_TOKEN))
     if stray.any() and y.min() >= 0:
         warn(
             "stray-responses",

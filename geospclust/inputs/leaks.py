@@ -9,7 +9,7 @@ from geospclust.inputs.encoding import Encoder, Numeric
 _MOST_ROWS, _FEWEST_ROWS = 1500, 30
 _MOST_TERMS = 4  # of a formula
 # The share of the response's spread that a formula may leave: rounding, and a sensor's own error.
-EXACT, NEARLY = 0.03, 0.08
+EXACT, NEARLY = 0.03, 0.05
 _DISORDER = 0.002  # the share of pairs of rows that a column may put in the wrong order
 
 

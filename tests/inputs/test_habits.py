@@ -150,7 +150,6 @@ def test_the_command_predicts_from_postcodes_alone(tmp_path):
     fitted = model(2).fit(rows, "log_price", units="zip")
     fitted.save(tmp_path / "model.gsc")
     new = pd.DataFrame(rows[["sqm", "age", "zip"]])
-    located = new.assign(x=rows.geometry.x, y=rows.geometry.y)
     new.to_csv(tmp_path / "new.csv", index=False)
     out = tmp_path / "out.csv"
     worked, said = command("predict", tmp_path / "model.gsc", tmp_path / "new.csv", "--out", out)
@@ -240,7 +239,7 @@ def test_a_base_ten_logarithm_does_not_halve_the_cod():
 
 
 def test_a_covariate_in_other_units_is_pointed_out():
-    """New rows that all lie far beyond a covariate's training range draw a warning that names it."""
+    """New rows far beyond a covariate's training range draw a warning that names it."""
     rows = sales()
     fitted = model(2).fit(rows, "log_price")
     new = rows.assign(sqm=rows["sqm"] * 10.764)
@@ -352,4 +351,5 @@ def test_clean_real_files_draw_no_warning_of_habits(data):
     rows = real.load(data)
     with collected_warnings() as notes:
         prepare(Given(rows.X, rows.y, **rows.arguments), rows.family, "warn")
-    assert {note.code for note in notes} <= {"no-crs", *["runs"] * (data == "Las Rosas")}
+    true = {"Baltimore": {"no-crs"}, "Las Rosas": {"runs"}, "Taxi": {"stray-responses"}}
+    assert {note.code for note in notes} == true.get(data, set())
