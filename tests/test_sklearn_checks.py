@@ -14,7 +14,7 @@ CANNOT_APPLY = {
     "check_fit2d_predict1d": _WORDS,
     "check_n_features_in_after_fitting": _WORDS,
     "check_requires_y_none": _WORDS,
-    "check_estimators_empty_data_messages": "A model of location alone, with no covariates, is fine.",
+    "check_estimators_empty_data_messages": "A model with no covariates is allowed.",
     "check_sample_weight_equivalence_on_dense_data": _PRECISIONS,
     "check_sample_weight_equivalence_on_sparse_data": _PRECISIONS,
     "check_supervised_y_2d": "A response of one column is unambiguous, so it draws no warning.",

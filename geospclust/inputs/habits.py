@@ -14,6 +14,7 @@ _COPIES = 0.05  # the share of rows that may be copies by chance
 _FEW = 0.1  # the most rows, as a share, that can be strays
 _FAR, _APART = 5.0, 2.0  # robust standard deviations from the middle, and from all other rows
 _TOKEN = 0.03  # of the median: next to nothing
+_SKEWED = 1.3  # the length of the upper tail over that of the lower
 _NAMED_LOG = re.compile(r"(?i)(?:^|[\W_])(?:log|ln|lg)(10|2|e)?(?:$|[\W_])")
 _LARGEST_LOG = 40
 
@@ -47,7 +48,9 @@ def check_strays(y: np.ndarray, name: str, ids: pd.Index) -> None:
         return
     middle = np.median(y)
     stray = _strays(y) & (y < middle * _TOKEN)
-    if np.quantile(y, _FEW) > 0:  # among skewed amounts a token sum is far off only on a log scale
+    low, high = np.quantile(y, [_FEW, 1 - _FEW])
+    # Among skewed amounts a token sum is far off only on a log scale.
+    if low > 0 and high - middle > _SKEWED * (middle - low):
         stray |= _strays(np.log(np.maximum(y, middle * _TOKEN**3))) & (y < middle * _TOKEN)
     if y.max() < _LARGEST_LOG:  # the response may be on that scale already
         stray |= _strays(y) & (y < middle + np.log(_TOKEN))

@@ -113,7 +113,7 @@ def _check_habits(rows: Rows, locations: Locations, encoder: Encoder, response: 
     used, beside = rows.used, {}
     raw, y, ids = rows.raw[used], rows.observed[used], rows.geometry.index[used]
     habits.check_copies(locations.xy[used[locations.located]], raw, y, ids)
-    if response.family == "gaussian":
+    if response.family == "gaussian" and response.offset is None:
         habits.check_strays(y, response.name, ids)
     if rows.weight is not None:
         beside["the weights"] = rows.weight[used]

@@ -84,7 +84,8 @@ def test_a_region_of_zeros_does_not_diverge():
 )
 def test_any_two_values_make_a_yes_no_response(rows, values):
     rows["y"] = np.array(values)[(rows["b"] > 0).astype(int)]
-    model = fit(rows, 1, family="binomial")
+    with pytest.warns(gsc.GeospclustWarning, match="given away by 'b'"):
+        model = fit(rows, 1, family="binomial")
     assert model.predict(rows)[rows["b"] > 1].min() > 0.9
     assert model.score(rows, "y") > 0.8
 

@@ -40,7 +40,8 @@ def test_far_and_absent_places_are_reported(model, rows):
 
 
 def test_extreme_covariates_give_sane_predictions(model, rows):
-    predicted = model.predict(rows.assign(a=np.resize([1e30, -1e6, 50], 300), b=-1e9))
+    with pytest.warns(gsc.GeospclustWarning, match="far outside"):
+        predicted = model.predict(rows.assign(a=np.resize([1e30, -1e6, 50], 300), b=-1e9))
     assert np.abs(predicted).max() < 2.5 * rows["y"].abs().max()
 
 

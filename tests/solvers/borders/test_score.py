@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from geospclust.pipeline.problems import problem_of
 from geospclust.solvers.borders import codes, innovations
 from geospclust.solvers.borders.evidence import Fit, Linearised, settled
-from geospclust.solvers.borders.innovations import Innovations, Places, Roughness
+from geospclust.solvers.borders.innovations import Innovations, Places, Roughness, first_roughness
 from geospclust.solvers.borders.moves import descent
 from geospclust.solvers.borders.sample import Sample
 from geospclust.spatial import links
@@ -54,8 +54,8 @@ def test_the_rough_fields_variance_and_the_noise_are_learned():
     places = Places(points, site, np.zeros((2000, 0)), rng)
 
     def learned(values):
-        roughness = Roughness.initial(1, 0.1)
-        for _ in range(8):
+        roughness = first_roughness(places, values, np.ones(2000), 1.0, False)
+        for _ in range(5):
             roughness = Innovations(places, roughness, np.ones(2000), False).improved(values)
         return roughness.variances
 
