@@ -64,11 +64,11 @@ def load(name: str) -> Real:
     if name == "Ames":
         sales = gsc.datasets.load_ames()
         return Real(sales.drop(columns="price"), np.log(sales["price"]), sales)
-    file, columns = _COLUMNS[name]
+    file, columns = _COLUMNS["Medicaid 2016" if name == "Medicaid" else name]
     rows = (gpd.read_parquet if file.endswith("parquet") else gpd.read_file)(DATA / file)
     if name == "Taxi":
         rows = rows[rows["duration_ok"]]
-    if name.startswith("Medicaid"):
+    if name.startswith("Medicaid "):
         rows = rows[rows["year"] == int(name[-4:])]
     if name == "NC SIDS":
         rows["NWBIR74"] /= rows["BIR74"]

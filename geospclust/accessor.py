@@ -31,6 +31,7 @@ class SpclustAccessor:
         zones: Any = None,
         size: Any = None,
         groups: Any = None,
+        time: Any = None,
         **settings: Any,
     ) -> SpatialClusterRegressor:
         """Fit a ``SpatialClusterRegressor``, made with ``settings``, to columns of this frame.
@@ -50,7 +51,7 @@ class SpclustAccessor:
             raise InputError(f"There is no setting {name!r}. {suggest(name, model.get_params())}")
         table, geometry = split(self._frame, None)
         given = Given(
-            None, target, None, boundary, offset, sample_weight, units, zones, size, groups
+            None, target, None, boundary, offset, sample_weight, units, zones, size, groups, time
         )
         roles = given.by_row | {"y": None}
         taken = [str(find_column(table, target, "response"))]
@@ -76,4 +77,5 @@ class SpclustAccessor:
             zones=zones,
             size=size,
             groups=groups,
+            time=time,
         )

@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     from geospclust.diagnostics.verdict import Verdict
     from geospclust.diagnostics.zone_test import ZoneTest
 
-_ROUTED = {"geometry": True, "offset": True}
+_ROUTED = {"geometry": True, "offset": True, "time": True}
 
 
 class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
@@ -176,6 +176,7 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         zones: Any = None,
         size: Any = None,
         groups: Any = None,
+        time: Any = None,
     ) -> Self:
         """Find the regions and fit their experts.
 
@@ -204,9 +205,14 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
             What the size limits count in place of rows. "area" is the regions' own, in km².
         groups : Series, array or str, optional
             Rows with one value share noise, such as the strips of a trial or a survey's clusters.
+        time : Series, array or str, optional
+            Each row's date, or a number such as a year. The level then follows a trend, and the
+            differences between regions may change with it.
         """
         options = Options.check(self.get_params(deep=False))
-        data = Given(X, y, geometry, boundary, offset, sample_weight, units, zones, size, groups)
+        data = Given(
+            X, y, geometry, boundary, offset, sample_weight, units, zones, size, groups, time
+        )
         with (
             collected_warnings() as notes,
             on_cores(self.n_jobs),
@@ -232,17 +238,24 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         return self._fitted
 
     def predict(
-        self, X: Any, *, geometry: Any = None, offset: Any = None, soft: bool = False
+        self,
+        X: Any,
+        *,
+        geometry: Any = None,
+        offset: Any = None,
+        soft: bool = False,
+        time: Any = None,
     ) -> Any:
         """The mean response, from each row's own region or, if ``soft``, averaged over regions.
 
+        ``time`` is one time for all rows, or one each, in place of the column that was fitted.
         Returns an array, or a lazy Series for a dask-geopandas frame.
         """
         predictor = self._findings.result.predictor
         if lazy.is_lazy(X):
-            return lazy.predict(predictor, X, geometry, offset, soft, self.missing)
+            return lazy.predict(predictor, X, geometry, offset, soft, self.missing, time)
         with on_cores(self.n_jobs):
-            mean = prediction.predict(predictor, X, geometry, offset, soft, self.missing).mean
+            mean = prediction.predict(predictor, X, geometry, offset, soft, self.missing, time).mean
         if predictor.response.classes and scorer_wants_classes():
             return class_labels(predictor.response)[(mean > 0.5).astype(int)]
         return mean
@@ -261,20 +274,28 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         return np.sort(class_labels(self._findings.result.predictor.response))
 
     @available_if(_is_binomial)
-    def predict_proba(self, X: Any, *, geometry: Any = None, offset: Any = None) -> np.ndarray:
+    def predict_proba(
+        self, X: Any, *, geometry: Any = None, offset: Any = None, time: Any = None
+    ) -> np.ndarray:
         """The probability of each of ``classes_``, ``(n, 2)``, for ``family="binomial"``."""
         predictor = self._findings.result.predictor
         if lazy.is_lazy(X):
             raise InputError("For a Dask frame use predict, which gives the probability of yes.")
-        yes = prediction.predict(predictor, X, geometry, offset, False, self.missing).mean
+        yes = prediction.predict(predictor, X, geometry, offset, False, self.missing, time).mean
         return np.column_stack([1 - yes, yes])[:, np.argsort(class_labels(predictor.response))]
 
     def predict_interval(
-        self, X: Any, *, level: float = 0.9, geometry: Any = None, offset: Any = None
+        self,
+        X: Any,
+        *,
+        level: float = 0.9,
+        geometry: Any = None,
+        offset: Any = None,
+        time: Any = None,
     ) -> np.ndarray:
         """Lower and upper bounds, ``(n, 2)``: for a new response, or a yes/no probability."""
         predictor = self._findings.result.predictor
-        rows = prediction.read_rows(predictor, X, geometry, offset, self.missing)
+        rows = prediction.read_rows(predictor, X, geometry, offset, self.missing, time)
         return prediction.intervals(predictor, *rows, level)
 
     def predict_region(self, where: Any) -> Any:
@@ -289,10 +310,17 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         return prediction.assign(self._findings.result.predictor, where, self.missing).prob
 
     def score(
-        self, X: Any, y: Any, sample_weight: Any = None, *, geometry: Any = None, offset: Any = None
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        geometry: Any = None,
+        offset: Any = None,
+        time: Any = None,
     ) -> float:
         """R² of the predictions, over the rows that have a response and a location."""
-        predicted = self.predict(X, geometry=geometry, offset=offset)
+        predicted = self.predict(X, geometry=geometry, offset=offset, time=time)
         frames.check_order(X, y=y, geometry=geometry, offset=offset, sample_weight=sample_weight)
         table = frames.split(X, geometry)[0]
         series, _ = frames.column(y, table, "y")
@@ -330,8 +358,20 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         return self._findings.measured_borders.copy()
 
     def border_steps(self, along: str = "border", level: float = 0.95) -> pd.DataFrame:
-        """The step and its bounds at points along each border, with their ``distance`` along it."""
+        """The step from ``region_a`` to ``region_b`` and its bounds, on the link scale.
+
+        They are at points along each border, with their ``distance`` along it; or with
+        ``along="time"``, for each period, measured on that period's rows alone.
+        """
         return self._findings.border_steps(along, level)
+
+    def trend(self, level: float = 0.95) -> pd.DataFrame:
+        """After ``time=``, each region's ``index`` at each ``time``, with ``lower`` and ``upper``.
+
+        The index is the level on the link scale, like for like and with any season, less its
+        average over the rows' times.
+        """
+        return self._findings.trend(level).copy()
 
     def border_bands(self, level: float = 0.9) -> gpd.GeoDataFrame:
         """Polygons within which no region reaches this probability."""
@@ -411,7 +451,7 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         """Draw one static figure.
 
         ``kind`` is "regions", "confidence", "residuals", "moran", "selection", "history",
-        "sensitivities", "border", or with a ``feature`` "curves" or "effect".
+        "sensitivities", "border", "trend", or with a ``feature`` "curves" or "effect".
         """
         from geospclust.outputs.pages.plots import plot
 

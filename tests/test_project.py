@@ -91,6 +91,11 @@ def test_notebooks_run(path, tmp_path, monkeypatch):
         sales[::25].to_csv(data / "kc_house_data.csv", index=False)
     if "rating" in path.name:
         gpd.read_parquet(real_file("belgium.parquet"))[::12].to_parquet(data / "belgium.parquet")
+    if "appears" in path.name:
+        counties = gpd.read_parquet(real_file("medicaid.parquet"))
+        counties.query("state in ['KY', 'TN'] and year > 2011").to_parquet(
+            data / "medicaid.parquet"
+        )
     monkeypatch.delenv("GEOSPCLUST_DATA", raising=False)
     (tmp_path / "notebooks").mkdir()
     notebook = nbformat.read(path, 4)

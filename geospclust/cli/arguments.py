@@ -57,6 +57,13 @@ def _regions(text: str) -> str | list[int]:
         ) from None
 
 
+def _folds(text: str) -> str | int:
+    try:
+        return text if text == "forward" else int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError("give a number, or forward") from None
+
+
 def _size(text: str) -> float:
     try:
         size = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
@@ -137,6 +144,11 @@ def _modelling(parser: argparse.ArgumentParser) -> None:
     add("--units", metavar="COL|FILE", help="keep rows with one value, or in one polygon, together")
     add("--zones", metavar="COL|FILE", help="measure your own regions: labels, polygons or lines")
     add("--groups", metavar="COL", help="rows with one value share noise, as a trial's strips do")
+    add(
+        "--time",
+        metavar="COL",
+        help="each row's date or year: fit a trend, and borders that change",
+    )
     add("--contiguous", action="store_true", help="make each region one connected piece")
     add(
         "--min-region-size",
@@ -243,6 +255,7 @@ def build_parser(raising: bool = False) -> argparse.ArgumentParser:
         metavar="LEVEL",
         help="also add lower and upper, at a level such as 0.9",
     )
+    predict.add_argument("--at", metavar="TIME", help="predict every row at this date or year")
     _writing(predict, "FILE", True)
 
     evaluate = command(
@@ -251,7 +264,13 @@ def build_parser(raising: bool = False) -> argparse.ArgumentParser:
     _reading(evaluate)
     _modelling(evaluate)
     add = evaluate.add_argument_group("validation").add_argument
-    add("--folds", type=int, default=5, metavar="N", help="spatial block folds (default 5)")
+    add(
+        "--folds",
+        type=_folds,
+        default=5,
+        metavar="N|forward",
+        help="spatial block folds (default 5), or forward to score later times from earlier ones",
+    )
     add(
         "--refits",
         type=int,

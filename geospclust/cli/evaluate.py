@@ -34,9 +34,8 @@ def run(arguments: Namespace) -> dict[str, Any]:
         "verbose": not arguments.quiet,
     }
     folds = {"cv": arguments.folds, "log_target": arguments.log_target}
-    fits = np.cumsum(
-        [arguments.folds, 2 * arguments.folds * (not arguments.no_compare), arguments.refits]
-    )
+    count = 4 if arguments.folds == "forward" else arguments.folds
+    fits = np.cumsum([count, 2 * count * (not arguments.no_compare), arguments.refits])
     first, second = (fits[:2] / max(fits[2], 1)).tolist()
     with stretch(0, first):
         evaluation = cross_validate(model, **given, **folds)

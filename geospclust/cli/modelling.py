@@ -101,6 +101,7 @@ def fit_arguments(arguments: Namespace, rows: gpd.GeoDataFrame) -> dict[str, Any
         "sample_weight": arguments.weights,
         "size": arguments.size,
         "groups": arguments.groups,
+        "time": arguments.time,
     }
     for role, text in columns.items():
         if text is not None:

@@ -31,7 +31,8 @@ def _predicted(arguments: Namespace, result: Result, reader: Reader) -> Iterator
     with progress_bar(not arguments.quiet) as progress, on_cores(-1):
         for rows in reader.batches():
             progress(f"{done:,} rows done", done / max(reader.length or len(rows), 1))
-            new = prediction.read_rows(predictor, rows, None, log_exposure(rows, exposure), missing)
+            offset = log_exposure(rows, exposure)
+            new = prediction.read_rows(predictor, rows, None, offset, missing, arguments.at)
             found = prediction.in_chunks(predictor, *new)
             values = pd.DataFrame({"predicted": found.mean})
             if arguments.interval is not None:

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from geospclust.diagnostics.companion import Companion
 from geospclust.errors import InputError
-from geospclust.model.fields import Field, term_values
+from geospclust.model.fields import Field, has_slopes, term_values
 from geospclust.model.network import Network
 from geospclust.model.posterior import Posterior
 
@@ -114,16 +114,29 @@ def own_columns(network: Network, contrasts: list[Contrast]) -> Tensor:
 
 
 def bounded(
-    network: Network, companion: Companion, region: int, contrasts: list[Contrast], s: Tensor
+    network: Network,
+    companion: Companion,
+    region: int,
+    contrasts: list[Contrast],
+    s: Tensor,
+    mixing: Tensor | None = None,
 ) -> Bounded:
-    """These contrasts in one region, over the places ``s``, on the standardised scale."""
-    own, field = own_columns(network, contrasts), companion.design.field
-    estimate, variance = moments(
-        network.posterior, region, own, _shared(network.field, contrasts, s)
-    )
-    shared, bias = _shared(field, contrasts, s), torch.zeros_like(estimate)
+    """These contrasts in one region, over the places ``s``, on the standardised scale.
+
+    With ``mixing``, the sums of them that its columns give.
+    """
+    field = companion.design.field
+    columns = [
+        own_columns(network, contrasts),
+        *(_shared(f, contrasts, s) for f in (network.field, field)),
+    ]
+    own, fitted, shared = columns if mixing is None else (v @ mixing for v in columns)
+    estimate, variance = moments(network.posterior, region, own, fitted)
+    bias = torch.zeros_like(estimate)
     # A model with a smooth level of its own has a finer one than the companion's.
-    lacks_slopes = companion.has_slopes and not (network.field and len(network.field.sizes))
+    lacks_slopes = has_slopes(field, network.hidden) and not has_slopes(
+        network.field, network.hidden
+    )
     if lacks_slopes or (field is not None and network.field is None):
         other, variance = moments(companion.estimate.posterior, region, own, shared)
         bias = other - estimate

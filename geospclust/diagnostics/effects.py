@@ -193,8 +193,9 @@ def response_curves(
     """The mean along one covariate, from each region's 1st to its 99th percentile.
 
     Other covariates sit at the region's medians, the spatial effect at the region's
-    average, and the offset at zero. A spike is no part of the curve. ``adjusted`` curves are
-    like for like: at the whole map's medians, and allowing for smooth change.
+    average, the time at the last, and the offset at zero. A spike is no part of the curve.
+    ``adjusted`` curves are like for like: at the whole map's medians, and allowing for smooth
+    change.
     """
     check_level(level)
     predictor, parts = result.predictor, []
@@ -212,7 +213,8 @@ def response_curves(
         if not len(grid):
             continue
         raw = result.rows.raw[_spread_over(np.flatnonzero(result.rows.used))] if adjusted else raw
-        typical = np.array([_typical(coding, raw[:, i]) for i, coding in enumerate(codings)])
+        typical = [_typical(coding, raw[:, i]) for i, coding in enumerate(codings)]
+        typical += [] if predictor.encoder.clock is None else [predictor.encoder.clock.last]
         x = encoded(result, np.tile(typical, (len(grid), 1)), j, grid)
         points = [Contrast(row[None], None, row.new_ones(1)) for row in x]
         each = bounded(network, companion, k, points, places_of(result, _spread_over(members)))

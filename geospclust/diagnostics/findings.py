@@ -28,6 +28,7 @@ from geospclust.diagnostics.measures import Measures
 from geospclust.diagnostics.metrics import errors
 from geospclust.diagnostics.moran import Moran, local_moran, moran
 from geospclust.diagnostics.relativities import relativities
+from geospclust.diagnostics.trends import clock_of, index_table, time_like
 from geospclust.diagnostics.units import Scale
 from geospclust.diagnostics.verdict import Tested, Verdict, open_problem, tested_partition, verdict
 from geospclust.diagnostics.zone_test import ZoneTest, holm
@@ -135,7 +136,7 @@ class Findings:
         )
 
     def _companion_of(self, labels: np.ndarray, hidden: Hidden, opened: bool) -> Companion:
-        problem, rows = problem_of(self.result, penalised=False)
+        problem, rows = problem_of(self.result, timed=True)
         count = max(int(labels.max()) + 1, 1 if opened else self.result.predictor.n_regions)
         own = torch.as_tensor(labels[rows], device=problem.y.device)
         return Companion.fit(
@@ -215,9 +216,22 @@ class Findings:
     @_on_its_cores
     def border_steps(self, along: str, level: float) -> pd.DataFrame:
         check_level(level)
-        if along != "border":
-            raise InputError(f"along must be 'border', not {along!r}.")
-        return self.measures.along_borders(level)
+        if along not in ("border", "time"):
+            raise InputError(f"along must be 'border' or 'time', not {along!r}.")
+        return (
+            self.measures.along_borders(level)
+            if along == "border"
+            else self.measures.along_time(level)
+        )
+
+    @cached_property
+    def _trend(self) -> pd.DataFrame:
+        return index_table(self.result, self.companion, 0.95)
+
+    @_on_its_cores
+    def trend(self, level: float = 0.95) -> pd.DataFrame:
+        clock_of(self.result)
+        return self._trend if level == 0.95 else index_table(self.result, self.companion, level)
 
     @cached_property
     @_on_its_cores
@@ -248,7 +262,13 @@ class Findings:
 
     @cached_property
     def effects_by_step(self) -> list[Effect]:
-        return effects_by_step(self.result, self.effects)
+        """Those of dates are left out, since no one slope describes a trend."""
+        dates = time_like(self.result)
+        return [
+            e
+            for e in effects_by_step(self.result, self.effects)
+            if e.feature not in dates or not e.size
+        ]
 
     @_on_its_cores
     def location_effect(self, xy: np.ndarray, labels: np.ndarray) -> np.ndarray:
@@ -327,7 +347,7 @@ class Findings:
     @_on_its_cores
     def learned_zones(self) -> pd.DataFrame:
         """The user's zones beside as many learned ones, on held-out rows."""
-        problem, rows = problem_of(self.result, penalised=False)
+        problem, rows = problem_of(self.result)
         given = torch.as_tensor(self.result.labels[rows], device=problem.y.device)
         with collected_warnings():
             return captured(Job(problem, EM(), 0), [self.result.predictor.n_regions], silent, given)

@@ -15,6 +15,7 @@ from geospclust.diagnostics import effects
 from geospclust.diagnostics.companion import Companion
 from geospclust.diagnostics.contrasts import Contrast, changes, moments, of_terms
 from geospclust.inputs.encoding import Numeric
+from geospclust.model.fields import has_slopes
 from geospclust.pipeline.result import Result
 
 _CHUNK = 4096
@@ -75,7 +76,7 @@ def local_effects(
     network, codings = predictor.network, predictor.encoder.codings
     numeric = [j for j, coding in enumerate(codings) if isinstance(coding, Numeric)]
     field, posterior = network.field, network.posterior
-    if field is None or not len(field.sizes):
+    if not has_slopes(field, network.hidden):
         field, posterior = companion.design.field, companion.estimate.posterior
     found = np.full((len(xy), len(numeric), 2), np.nan)
     for k in np.unique(labels[labels >= 0]):
@@ -86,7 +87,7 @@ def local_effects(
         if not len(average):
             continue
         found[rows] = average[["per_unit", "per_unit_se"]].to_numpy(float)
-        if field is None or not len(field.sizes):
+        if field is None or not has_slopes(field, network.hidden):
             continue
         sampled = [effects.averaged_rows(result, k, j) for j in numeric]
         slopes = [

@@ -14,30 +14,53 @@ from scipy.spatial import KDTree
 
 from geospclust.diagnostics.borders import Border
 from geospclust.diagnostics.effects import LEVEL
+from geospclust.diagnostics.trends import clock_of
 from geospclust.diagnostics.zone_test import ZoneTest, holm
 from geospclust.errors import InputError
+from geospclust.model.problem import Problem
+from geospclust.parallel import in_parallel
 from geospclust.pipeline.problems import problem_of
 from geospclust.pipeline.result import Result
-from geospclust.solvers.borders.measuring import Gauge, Steps, covariate_jumps, rows_to_measure
+from geospclust.solvers.borders.measuring import (
+    MOST_ROWS,
+    Gauge,
+    Steps,
+    covariate_jumps,
+    rows_to_measure,
+)
 
 _POINTS = (5, 40)  # along a border; between these there is one for so many rows beside it
 _ROWS_PER_POINT = 10
 _TRACED = 4000  # points that stand for a line when distances are measured
 _BINS, _NEAREST = 10, 0.5  # on each side of a border, and the share of its rows that they hold
+_PERIOD_ROWS = (30, 4000)  # the fewest that a period is measured on, and the most
 _Pair = tuple[int, int]
 
 
 class Measures:
-    """Each is worked out on first use. Steps are on the link scale."""
+    """Each is worked out on first use. Steps are on the link scale.
 
-    def __init__(self, result: Result, borders: list[Border]) -> None:
+    Parameters
+    ----------
+    period : tuple, optional
+        The problem of one period's rows, and their input positions. By default all are measured.
+    """
+
+    def __init__(
+        self,
+        result: Result,
+        borders: list[Border],
+        period: tuple[Problem, np.ndarray] | None = None,
+    ) -> None:
         self._result, self.borders, self._scale = result, borders, result.predictor.response.scale
+        self._period = period
 
     @cached_property
     def _fitted(self) -> tuple[Gauge, np.ndarray]:
         """The gauge, and the input position of each of its rows."""
-        problem, rows = problem_of(self._result, penalised=False)
-        some = rows_to_measure(problem, self._result.labels[rows])
+        problem, rows = self._period or problem_of(self._result)
+        most = MOST_ROWS if self._period is None else _PERIOD_ROWS[1]
+        some = rows_to_measure(problem, self._result.labels[rows], most)
         problem = problem.take(torch.as_tensor(some, device=problem.y.device))
         return Gauge(problem, self._result.labels[rows[some]]), rows[some]
 
@@ -106,10 +129,52 @@ class Measures:
         return gpd.GeoDataFrame(table, geometry=shapely.points(values[:, 6:]), crs=crs)
 
     @cached_property
+    def by_period(self) -> pd.DataFrame:
+        """Each ``border``'s ``step`` and ``step_se`` at each raw ``time``, or NaN."""
+        result, clock, (problem, rows) = (
+            self._result,
+            clock_of(self._result),
+            problem_of(self._result),
+        )
+        period, times = clock.periods(result.rows.raw[rows, -1])
+
+        def measured(k: int) -> pd.DataFrame:
+            some = np.flatnonzero(period == k)
+            table = pd.DataFrame({"border": range(len(self.borders)), "time": times[k]})
+            if len(some) < _PERIOD_ROWS[0] or not np.ptp(result.labels[rows[some]]):
+                return table.assign(step=np.nan, step_se=np.nan)
+            part = problem.take(torch.as_tensor(some, device=problem.y.device)), rows[some]
+            return table.join(Measures(result, self.borders, part).averages[["step", "step_se"]])
+
+        table = pd.concat(in_parallel(measured, range(len(times))))
+        return table.sort_values(["border", "time"], ignore_index=True)
+
+    def along_time(self, level: float) -> pd.DataFrame:
+        found = self.by_period
+        pairs = np.array([(b.a, b.b) for b in self.borders], dtype=int).reshape(-1, 2)
+        table = pd.DataFrame(pairs[found["border"].to_numpy(int)], columns=["region_a", "region_b"])
+        half = stats.norm.ppf((1 + level) / 2) * found["step_se"]
+        return table.assign(
+            time=clock_of(self._result).labels(found["time"].to_numpy()),
+            step=found["step"],
+            lower=found["step"] - half,
+            upper=found["step"] + half,
+        )
+
+    @cached_property
     def p_values(self) -> np.ndarray:
-        """For each border, of a test that its two sides differ in neither level nor slopes."""
+        """For each border, of a test that its two sides differ in neither level nor slopes.
+
+        With time, half of the chance goes to a test that they differ in some one period.
+        """
         tests = (pair and self._fitted[0].test_pair(*pair) for pair in self._pairs)
-        return np.exp([test.log_p if test else np.nan for test in tests])
+        lasting = np.exp([test.log_p if test else np.nan for test in tests])
+        if self._result.predictor.encoder.clock is None or not self.borders:
+            return lasting
+        found = self.by_period
+        sizes = (found["step"].abs() / found["step_se"]).groupby(found["border"])
+        brief = 2 * stats.norm.sf(sizes.max()) * sizes.count().to_numpy()
+        return (2 * np.fmin(lasting, brief)).clip(None, 1)
 
     @property
     def _covariate_of_column(self) -> np.ndarray:

@@ -81,6 +81,8 @@ def python_call(result: Result) -> str:
         given.append(
             f"{groups.role}={f'data[{groups.column!r}]' if groups.column else groups.role}"
         )
+    if (clock := predictor.encoder.clock) is not None:
+        given.append(f"time={f'data[{clock.column!r}]' if clock.column else 'time'}")
     beside = {
         "offset": offset is not None and not exposure,
         "sample_weight": rows.weight is not None,

@@ -20,6 +20,7 @@ from geospclust.solvers.hard_labels import own
 from geospclust.solvers.settings import EM
 from geospclust.solvers.steps.design import Design
 from geospclust.solvers.steps.solution import field_rows
+from geospclust.solvers.trends import detrended
 from geospclust.solvers.zoning.smooth_model import SmoothModel
 
 _Z = stats.norm.ppf(0.975)
@@ -61,7 +62,7 @@ def _smooth_levels(
 
     Being a posterior, this is not flattered by the regions' having been drawn on these rows.
     """
-    model = SmoothModel.fit(whole, len(apart), EM())
+    model = SmoothModel.fit(detrended(whole), len(apart), EM())
     member = one_hot(labels[model.rows], len(apart)) * model.information
     contrast = apart @ (member / member.sum(1, keepdim=True).clamp_min(1e-300))
     sites = model.problem.sites
@@ -82,7 +83,7 @@ def relativities(result: Result, learned: bool) -> pd.DataFrame:
     They are factors under a log or logit link, or if the command line took the response's log, and
     otherwise differences. ``learned`` says that the regions were drawn on these rows.
     """
-    predictor, (problem, rows) = result.predictor, problem_of(result, penalised=False)
+    predictor, (problem, rows) = result.predictor, problem_of(result, timed=True)
     network, family = predictor.network, predictor.family
     labels = torch.as_tensor(result.labels[rows], device=problem.y.device)
     member = one_hot(labels, predictor.n_regions)

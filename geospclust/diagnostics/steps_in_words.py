@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from geospclust.diagnostics.findings import Findings
+from geospclust.diagnostics.trends import history_of_step
 from geospclust.diagnostics.wording import joined, p_value
 from geospclust.diagnostics.zone_test import CHANCE
 
@@ -31,10 +32,21 @@ def main_step(findings: Findings) -> str:
     border, count = measures.borders[measures.main], len(measures.borders)
     step = measures.averages.loc[measures.main, ["step", "step_lower", "step_upper"]]
     start, end = (region_name(findings, k).replace("R", "r", 1) for k in (border.a, border.b))
-    return (
+    text = (
         f"Crossing from {start} into {end}, {scale.subject} changes by {scale.bounded(*step)} at "
         "the border, like for like." + f" That is the clearest of {count} borders." * (count > 1)
     )
+    when = when_there(findings, measures.main)
+    return f"{text} The figure is an average over time. Period by period: {when}." if when else text
+
+
+def when_there(findings: Findings, border: int) -> str:
+    """When the border at this position appeared and changed. Empty if that was not measured."""
+    if (clock := findings.result.predictor.encoder.clock) is None:
+        return ""
+    steps = findings.measures.by_period.dropna()
+    steps = steps[steps["border"] == border]
+    return history_of_step(steps, clock, findings.scale) if len(steps) > 1 else ""
 
 
 def covariates_there(findings: Findings) -> str:
@@ -54,8 +66,10 @@ def about_given_zones(findings: Findings) -> list[str]:
     test, real = findings.zone_test, findings.borders["real"]
     verb = "differ" if test.p_value < CHANCE else "do not clearly differ"
     count = findings.result.predictor.n_regions
+    how = "In level or in effects"
+    how += ", and on average over time" * (findings.result.predictor.encoder.clock is not None)
     tested = (
-        f"In level or in effects, your {count} zones {verb} by more than gradual or patchy change "
+        f"{how}, your {count} zones {verb} by more than gradual or patchy change "
         f"explains ({p_value(test.p_value)})."
     )
     if len(real) > 1:

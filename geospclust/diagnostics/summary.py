@@ -14,8 +14,10 @@ from geospclust.diagnostics.findings import Findings
 from geospclust.diagnostics.moran import MATERIAL
 from geospclust.diagnostics.next_steps import next_steps
 from geospclust.diagnostics.steps_in_words import CHOSEN, covariates_there, main_step
+from geospclust.diagnostics.trends import time_like, trend_in_words
 from geospclust.diagnostics.wording import HEADINGS, NOISE, distance, joined, number, p_value
 from geospclust.errors import Note, counted, listing
+from geospclust.model.fields import has_slopes
 
 _BIAS = 0.05  # as a share of the RMSE, beyond what chance allows
 _SHOWN = ("n_obs", "share", "mean_obs", "rmse", "noise_sd", "dispersion", "mean_prob", "moran_i")
@@ -110,6 +112,7 @@ def _own_zones(findings: Findings) -> dict[str, str]:
     test, count = findings.zone_test, findings.result.predictor.n_regions
     differ = test.table.index[test.table["p_value"] < 0.05 / len(test.table)].tolist()
     answer = "no more than smooth change explains"
+    answer += ", on average over time" * (findings.result.predictor.encoder.clock is not None)
     if test.p_value < 0.05:
         answer = "more than smooth change explains" + (f", in {joined(differ)}" if differ else "")
     points = {"Your zones differ": f"{answer} ({p_value(test.p_value)})."}
@@ -183,7 +186,7 @@ def _spatial_effect(findings: Findings) -> str | None:
         + distance(extent * projection.scale, projection.source is not None)
         for name, (variance, extent) in parts.items()
     ]
-    if network.field is not None and len(network.field.sizes):
+    if has_slopes(network.field, network.hidden):
         described.append("smooth slope for each effect that drifts")
     return "a " + "; a ".join(described) + "." if parts else "none was found, so none is used."
 
@@ -209,6 +212,12 @@ def _cautions(findings: Findings) -> list[str]:
             f"Poor covariate overlap on {', '.join(overlap[:4])}: most values there occur in no "
             "other region, so a difference between regions may be a bend in one relationship. "
             "Compare the regions' curves where they do overlap."
+        )
+    if dates := time_like(result):
+        cautions["time"] = (
+            f"{dates[0]!r} looks like each row's date, but is fitted as a plain covariate, so "
+            "predictions for later dates do not follow the trend, and a border that comes or goes "
+            f"is averaged away. If it is, give it as time={dates[0]!r} (--time)."
         )
     overall = table.loc["all"]
     bias = overall["mean_fit"] - overall["mean_obs"]
@@ -239,6 +248,8 @@ def summarise(findings: Findings) -> Summary:
         points = _own_zones(findings) | points
     if not findings.has_zones and findings.borders["real"].any() and (step := main_step(findings)):
         points["Step"] = f"{step} {CHOSEN}"
+    if findings.result.predictor.encoder.clock is not None:
+        points["Trend"] = trend_in_words(findings.result, findings.trend(), findings.scale)
     if effect := _spatial_effect(findings):
         points["Spatial effect"] = effect
     if findings.result.predictor.n_regions > 1 and not findings.is_level_only:

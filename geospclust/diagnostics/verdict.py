@@ -78,14 +78,15 @@ def open_problem(problem: Problem) -> Problem:
 
 
 def _searched(result: Result, most: int) -> Tested:
-    problem, rows = problem_of(result, penalised=False)
+    problem, rows = problem_of(result)
     found = find_borders(open_problem(problem), [range(1, most + 1)], EM())
     labels, fit = np.full(len(result.labels), -1), found.winner.fit
     labels[rows], hidden = found.labels(fit), result.predictor.network.hidden
     if hidden.activation == "relu":  # the paper's experts have no unit of one covariate alone
         some = problem.draw(SHAPING_ROWS, search_rng("rows to shape"))
         own = some.new_tensor(labels[rows])[some]
-        hidden = grow_experts(problem.take(some), one_hot(own, fit.count), own)[0].hidden
+        grown = grow_experts(problem.take(some), one_hot(own, fit.count), own)[0].hidden
+        hidden = replace(grown, trend=hidden.trend)
     return Tested(labels, hidden, found.outcome().by_input_row(rows, len(labels)))
 
 
@@ -106,9 +107,9 @@ def _effects_of(names: list[str]) -> str:
     return f"the effect{'s' * (len(names) > 1)} of {joined(names, 6)}"
 
 
-def _smooth_change(level: bool, drifting: list[str]) -> str:
-    parts = ["the level"] * level + [_effects_of(drifting)] * bool(drifting)
-    return f"{' and '.join(parts)} change{'s' * (level + len(drifting) == 1)} smoothly"
+def _smooth_change(levels: list[str], drifting: list[str]) -> str:
+    parts = [f"the {name}" for name in levels] + [_effects_of(drifting)] * bool(drifting)
+    return f"{joined(parts)} change{'s' * (len(levels + drifting) == 1)} smoothly"
 
 
 def _missed(scale: Scale, step: float) -> str:
@@ -118,7 +119,10 @@ def _missed(scale: Scale, step: float) -> str:
     return f"A step of under about {size} in {scale.subject} could have been missed."
 
 
-def _in_words(found: Verdict, scale: Scale, tested: Tested, level: bool, stepped: bool) -> str:
+def _in_words(
+    found: Verdict, scale: Scale, tested: Tested, level: list[str], stepped: list[str]
+) -> str:
+    """``level`` and ``stepped`` say which of the level and the trend drift, and which jump."""
     drifting, jumping, name = found._drifting, found._jumping, scale.name
     smooth = _smooth_change(level, drifting) if level or drifting else ""
     if found.kind == "borders":
@@ -126,7 +130,7 @@ def _in_words(found: Verdict, scale: Scale, tested: Tested, level: bool, stepped
             f"There are real borders: {tested.count} regions explain {name} better than smooth "
             f"change does{', though narrowly' * (found.evidence < _NARROW)}."
         )
-        ways = ["level"] * (stepped or not jumping) + [_effects_of(jumping)] * bool(jumping)
+        ways = (stepped or ["level"] * (not jumping)) + [_effects_of(jumping)] * bool(jumping)
         text += f" They differ in {' and in '.join(ways)}"
         text += f", and within them {smooth}." if smooth else "."
         return text + " A further region is possible." * tested.outcome.in_doubt
@@ -153,12 +157,16 @@ def verdict(
     A covariate is said to drift only if its map ``shows`` that.
     """
     codings, device = result.predictor.encoder.codings, companion.labels.device
-    owner = torch.tensor(
-        [j for j, coding in enumerate(codings) for _ in range(coding.width)], device=device
-    )
+    owners = [j for j, coding in enumerate(codings) for _ in range(coding.width)]
+    width, time = companion.design.problem.x.shape[1], len(codings)
+    owner = torch.tensor(owners + [time] * (width - len(owners)), device=device)
+    has_time = result.predictor.encoder.clock is not None
     drifting = [c.name for j, c in enumerate(codings) if companion.drifts(owner == j)]
     jumping = [c.name for j, c in enumerate(codings) if companion.jumps(owner == j)]
-    level = companion.level_drifts()
+    level, stepped = ["level"] * companion.level_drifts(), ["level"] * companion.level_jumps()
+    if has_time:
+        level += ["trend"] * companion.drifts(owner == time)
+        stepped += ["trend"] * companion.jumps(owner == time)
     kind = "drift" if level or drifting else "uniform"
     outcome, drifting = tested.outcome, list(filter(shows, drifting))
     kind = "borders" if tested.count > 1 else "unclear" if outcome.in_doubt else kind
@@ -166,6 +174,4 @@ def verdict(
     assert outcome.evidence is not None and outcome.least_step is not None
     step = outcome.least_step * result.predictor.response.scale
     found = Verdict(kind, varying, float(outcome.evidence), step, "", drifting, jumping)
-    return replace(
-        found, _text=_in_words(found, Scale.of(result), tested, level, companion.level_jumps())
-    )
+    return replace(found, _text=_in_words(found, Scale.of(result), tested, level, stepped))

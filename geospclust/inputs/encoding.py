@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import unicodedata
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,9 @@ from geospclust.errors import (
 )
 from geospclust.inputs import detection, limits, no_data, spellings, text
 from geospclust.inputs.spikes import find_spikes
+
+if TYPE_CHECKING:
+    from geospclust.inputs.clock import Clock
 
 _SKEWED = 1.0
 _FLAGGED_GAPS = 5  # from this many gaps on, "is missing" becomes a column of its own
@@ -281,10 +285,14 @@ def _durations_as_days(table: pd.DataFrame) -> pd.DataFrame:
 
 @dataclass(frozen=True)
 class Encoder:
-    """The codings of the covariates that vary, and the names of all that were given."""
+    """The codings of the covariates that vary, and the names of all that were given.
+
+    With a ``clock``, raw values have the time as a further, last column.
+    """
 
     codings: list[Numeric | Categorical]
     given: list[str]
+    clock: Clock | None = None
 
     @classmethod
     def learn(cls, table: pd.DataFrame) -> Encoder:
@@ -321,7 +329,7 @@ class Encoder:
 
     def check_range(self, raw: np.ndarray, ids: pd.Index) -> None:
         """Warn of new values that the model must treat as if they were less extreme."""
-        for coding, values in zip(self.codings, raw.T, strict=True):
+        for coding, values in zip(self.codings, raw.T, strict=False):
             if isinstance(coding, Numeric) and (far := coding.far_outside(values)).any():
                 ends = (*(coding.extremes or (coding.low, coding.high)), values[far][0])
                 low, high, one = map(coding.shown, ends)
@@ -341,7 +349,8 @@ class Encoder:
     def encode(self, raw: np.ndarray) -> np.ndarray:
         """The model's columns, ``(n, p)``. With no covariates, one column of zeros."""
         blocks = [coding.encode(raw[:, j]) for j, coding in enumerate(self.codings)]
-        return np.hstack(blocks) if blocks else np.zeros((len(raw), 1))
+        time = [] if self.clock is None else [self.clock.encode(raw[:, -1])]
+        return np.hstack([*(blocks or [np.zeros((len(raw), 1))]), *time])
 
 
 def find_column(table: pd.DataFrame, name: object, role: str) -> object:

@@ -120,5 +120,5 @@ def find_leaks(
 
 def numeric_columns(encoder: Encoder, raw: np.ndarray) -> dict[str, np.ndarray]:
     return {
-        c.name: v for c, v in zip(encoder.codings, raw.T, strict=True) if isinstance(c, Numeric)
+        c.name: v for c, v in zip(encoder.codings, raw.T, strict=False) if isinstance(c, Numeric)
     }

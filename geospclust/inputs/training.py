@@ -13,6 +13,7 @@ import shapely
 from geospclust.errors import InputError, counted, listing, report_gaps, warn
 from geospclust.inputs import frames, habits, limits, offsets
 from geospclust.inputs.amounts import is_area, read_sizes, read_weights
+from geospclust.inputs.clock import clock_of, read_times
 from geospclust.inputs.clusters import check_runs, read_clusters
 from geospclust.inputs.collinearity import check_collinearity
 from geospclust.inputs.encoding import Encoder, find_column
@@ -62,11 +63,12 @@ class Given:
     zones: Any = None
     size: Any = None
     groups: Any = None
+    time: Any = None
 
     @property
     def by_row(self) -> dict[str, Any]:
         """Those that give a value for each row, or name a column that does."""
-        roles = ("y", "offset", "sample_weight", "units", "zones", "size", "groups")
+        roles = ("y", "offset", "sample_weight", "units", "zones", "size", "groups", "time")
         given = {role: getattr(self, role) for role in roles}
         return {
             role: value
@@ -161,6 +163,12 @@ def prepare(given: Given, family: str, missing: str) -> Prepared:
         "offset": np.isnan(known_term),
         "location": ~locations.located,
     }
+    if given.time is not None:
+        when = frames.column(given.time, whole, "time")[0]
+        times, is_date = read_times(when)
+        lacks["time"] = np.isnan(times)
+        if when.name in table.columns and table[when.name].equals(when):
+            table = table.drop(columns=when.name)
     counts = np.ones(len(table), dtype=bool)
     if weight is not None:  # a row of no weight was left out on purpose, and needs no response
         counts, lacks["sample_weight"] = weight != 0, np.isnan(weight)
@@ -183,6 +191,11 @@ def prepare(given: Given, family: str, missing: str) -> Prepared:
     cluster = read_clusters(given.groups, whole, used, missing)
     if cluster is None:
         check_runs(encoder.names, raw[used], locations, used)
+    if given.time is not None:
+        encoder, raw = (
+            replace(encoder, clock=clock_of(when, times[used], is_date)),
+            np.c_[raw, times],
+        )
     rows = Rows(shapes.copy(), raw, observed, known_term, used, weight, groups, cluster)
     _check_habits(rows, locations, encoder, response)
     # Rows that take no part in the fit do not help a region to its least number of rows.

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from geospclust.model.hidden import soft_clip
+from geospclust.model.hidden import Hidden, soft_clip
 from geospclust.model.kmeans import many_centres
 from geospclust.parallel import in_parallel
 
@@ -163,3 +163,8 @@ class Field:
             if gap.mean() >= (1 - 1 / math.e) * variance:
                 return variance, float(far.mean())
         return variance, float(distance[-1])
+
+
+def has_slopes(field: Field | None, hidden: Hidden) -> bool:
+    """Whether the effect of any covariate drifts. Time is no covariate."""
+    return field is not None and bool((field.terms[0] < hidden.covariates).any())

@@ -2,7 +2,7 @@
 
 It holds a constant, a linear skip, and four kinds of unit: curves and steps of one covariate,
 products of two, and dense units of all of them. Each kind grows no faster than linearly, which is
-what keeps extrapolation tame.
+what keeps extrapolation tame. A model with time also has the units of a trend, which come last.
 """
 
 from __future__ import annotations
@@ -13,10 +13,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from geospclust.model.trend import TIME_COLUMNS, Trend
+
 HINGES = 16
 SHAPES = 7
 # Kinds of column. Columns of one kind share a typical prior variance.
-CONSTANT, LINEAR, BROAD, FINE, STEP, PRODUCT, DENSE = range(7)
+KINDS = CONSTANT, LINEAR, BROAD, FINE, STEP, PRODUCT, DENSE, TREND, SEASON = range(9)
 _BROAD_SHAPES = 3
 
 
@@ -63,6 +65,12 @@ class Hidden:
     pairs: Tensor
     dense: Tensor
     activation: str = "silu"
+    trend: Trend | None = None
+
+    @property
+    def covariates(self) -> int:
+        """How many columns of ``x`` are covariates. Any further ones are time."""
+        return self.dense.shape[1] - 1
 
     @classmethod
     def linear(cls, x: Tensor) -> Hidden:
@@ -124,11 +132,12 @@ class Hidden:
 
     def __call__(self, x: Tensor) -> Tensor:
         """All columns, ``(D, n)``, in the precision of ``x``."""
-        x = x.T.contiguous().T
+        trend = [] if self.trend is None else [self.trend(x[:, self.covariates :])]
+        x = x[:, : self.covariates].T.contiguous().T
         bounded = soft_clip(x.T)
         products = bounded[self.pairs[0]] * bounded[self.pairs[1]]
         ones, curves = x.new_ones(1, len(x)), self.curves(x).flatten(0, 1)
-        return torch.cat([ones, x.T, curves, self.steps(x), products, self.dense_units(x)])
+        return torch.cat([ones, x.T, curves, self.steps(x), products, self.dense_units(x), *trend])
 
     def layout(self) -> tuple[Tensor, Tensor]:
         """The group of each column and the kind of each group. A group has one variance."""
@@ -139,13 +148,17 @@ class Hidden:
         singles = [STEP] * len(self.stepped) + [PRODUCT] * self.pairs.shape[1]
         singles += [DENSE] * len(self.dense)
         sizes, kinds = sizes + [1] * len(singles), kinds + singles
+        if self.trend is not None:
+            octaves, harmonics = self.trend.octaves(), self.trend.harmonics
+            sizes += octaves + [2] * harmonics
+            kinds += [TREND] * len(octaves) + [SEASON] * harmonics
         group = torch.repeat_interleave(self.pairs.new_tensor(sizes))
         return group, self.pairs.new_tensor(kinds)
 
     def reads(self) -> Tensor:
-        """Which covariates each group's columns depend on, ``(G, p)``."""
-        each = torch.eye(self.dense.shape[1] - 1, dtype=torch.bool, device=self.dense.device)
-        return torch.cat(
+        """Which columns of ``x`` each group's columns depend on, ``(G, p)``."""
+        each = torch.eye(self.covariates, dtype=torch.bool, device=self.dense.device)
+        reads = torch.cat(
             [
                 each.new_zeros(1, len(each)),
                 each,
@@ -154,4 +167,9 @@ class Hidden:
                 each[self.pairs[0]] | each[self.pairs[1]],
                 each.new_ones(len(self.dense), len(each)),
             ]
+        )
+        if self.trend is None:
+            return reads
+        return torch.block_diag(
+            reads, each.new_ones(len(self.layout()[1]) - len(reads), TIME_COLUMNS)
         )

@@ -14,9 +14,10 @@ import torch
 from torch import Tensor
 
 from geospclust.model.fields import MOST_OCTAVES
-from geospclust.model.hidden import CONSTANT, DENSE, Hidden
+from geospclust.model.hidden import CONSTANT, KINDS, Hidden
 
-_TYPICAL = (1.0, 0.1, 0.05, 0.05, 0.3, 0.01, 0.05)  # first prior variance of each kind of column
+# The first prior variance of each kind of column.
+_TYPICAL = (1.0, 0.1, 0.05, 0.05, 0.3, 0.01, 0.05, 0.05, 0.01)
 _POOLING = 1.5  # how many well-measured weights a kind's typical variance counts for
 _LEVEL_POOLING, _SLOPE_POOLING = 2.0, 0.3  # the same, for a surface's typical variance
 _SMALLEST, _LARGEST = 1e-7, 1e4
@@ -244,8 +245,8 @@ def _pooled(prior: Prior, previous: Tensor, weight: Tensor, measured: Tensor) ->
     size = _sum_by(weight.square(), prior.group, len(prior.kind))
     count = _sum_by(measured.clamp_min(1e-9), prior.group, len(prior.kind))
     reliance = (previous > NONE) / (size / count + previous).clamp_min(_SMALLEST)
-    typical = _sum_by((size * reliance).sum(0), prior.kind, DENSE + 1) / _sum_by(
-        (count * reliance).sum(0), prior.kind, DENSE + 1
+    typical = _sum_by((size * reliance).sum(0), prior.kind, len(KINDS)) / _sum_by(
+        (count * reliance).sum(0), prior.kind, len(KINDS)
     ).clamp_min(1e-12)
     variance = (size + _POOLING * typical[prior.kind]) / (count + _POOLING)
     variance[:, prior.kind == CONSTANT] = variance[:, prior.kind == CONSTANT].clamp_min(0.01)

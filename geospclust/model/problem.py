@@ -12,6 +12,7 @@ from torch import Tensor
 from geospclust.model.families import Family
 from geospclust.model.likelihood import Likelihood
 from geospclust.model.penalties import Penalties
+from geospclust.model.trend import TIME_COLUMNS, Trend
 
 _REPEATED = 0.95  # with more places than this for each row, those that share one do not matter
 
@@ -65,6 +66,10 @@ class Problem:
         Rows with one number here must share a region.
     cluster : Tensor, (n,), optional
         Rows with one number here share noise. They are the user's ``groups``.
+    trend : Trend, optional
+        Present if the last columns of ``x`` are time. No solver sees those: see ``solvers.trends``.
+    period : Tensor, (n,), optional
+        Each row's period, numbered in order of time.
     """
 
     x: Tensor
@@ -77,6 +82,12 @@ class Problem:
     varying: Tensor | None = None
     unit: Tensor | None = None
     cluster: Tensor | None = None
+    trend: Trend | None = None
+    period: Tensor | None = None
+
+    @property
+    def covariates(self) -> Tensor:
+        return self.x if self.trend is None else self.x[:, :-TIME_COLUMNS]
 
     @property
     def y(self) -> Tensor:
@@ -100,6 +111,7 @@ class Problem:
             offset=self.offset[rows],
             unit=None if self.unit is None else self.unit[rows],
             cluster=None if self.cluster is None else self.cluster[rows],
+            period=None if self.period is None else self.period[rows],
             penalties=self.penalties.take(rows, stands_for),
         )
 

@@ -18,9 +18,9 @@ def is_lazy(frame: object) -> bool:
 
 
 def _means(
-    part: gpd.GeoDataFrame, predictor: Predictor, offset: Any, soft: bool, missing: str
+    part: gpd.GeoDataFrame, predictor: Predictor, offset: Any, soft: bool, missing: str, time: Any
 ) -> pd.Series:
-    found = prediction.predict(predictor, part, None, offset, soft, missing)
+    found = prediction.predict(predictor, part, None, offset, soft, missing, time)
     return pd.Series(found.mean, part.index, name="predicted")
 
 
@@ -36,15 +36,23 @@ def _once(predictor: Predictor) -> Any:
 
 
 def predict(
-    predictor: Predictor, frame: Any, geometry: Any, offset: Any, soft: bool, missing: str
+    predictor: Predictor,
+    frame: Any,
+    geometry: Any,
+    offset: Any,
+    soft: bool,
+    missing: str,
+    time: Any,
 ) -> Any:
     """A lazy Series of means."""
     if geometry is not None or not (offset is None or isinstance(offset, str | int | float)):
         raise InputError("With a Dask frame, keep geometry in it and give offset as a column name.")
+    if not (time is None or pd.api.types.is_scalar(time)):
+        raise InputError("With a Dask frame, give time as one value or as a column name.")
     for name in predictor.encoder.names:
         find_column(frame, name, "covariate")
     return frame.map_partitions(
-        _means, _once(predictor), offset, soft, missing, meta=("predicted", "f8")
+        _means, _once(predictor), offset, soft, missing, time, meta=("predicted", "f8")
     )
 
 

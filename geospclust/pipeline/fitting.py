@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from geospclust.inputs.amounts import is_area
 from geospclust.inputs.encoding import Encoder
@@ -17,6 +18,8 @@ from geospclust.inputs.groups import Groups
 from geospclust.inputs.response import Response
 from geospclust.inputs.training import Given, Rows, prepare
 from geospclust.model.families import FAMILIES
+from geospclust.model.network import Network
+from geospclust.model.trend import Outlook
 from geospclust.pipeline.dividing import Divider
 from geospclust.pipeline.neighbours import canonical_order, find_neighbours
 from geospclust.pipeline.options import Options
@@ -28,6 +31,7 @@ from geospclust.solvers.hard_labels import refit_hard_labels
 from geospclust.solvers.job import Job
 from geospclust.solvers.selection import Selection, choose
 from geospclust.solvers.solve import given_regions
+from geospclust.solvers.trends import detrended
 from geospclust.spatial.locations import Locations
 from geospclust.spatial.plausibility import check_places
 from geospclust.spatial.polygons import points_across
@@ -110,6 +114,23 @@ def _sampled_places(s: np.ndarray, locations: Locations, projection: Projection)
     return s[np.unique(cells, return_index=True)[1]]
 
 
+def _outlook(network: Network, encoder: Encoder, raw: np.ndarray, labels: Tensor) -> Outlook | None:
+    trend, clock, posterior = network.hidden.trend, encoder.clock, network.posterior
+    if trend is None or clock is None:
+        return None
+    start = posterior.weight.shape[1] - trend.width
+    curve = slice(start, start + len(trend.values))
+    shares = labels.bincount(minlength=len(posterior.weight)).double() / len(labels)
+    covariance = torch.tensordot(shares.square(), posterior.covariance[:, curve, curve], 1)
+    known = (
+        posterior.weight[:, curve] @ trend.values,
+        trend.values.T @ covariance @ trend.values,
+        shares,
+    )
+    ends = clock.first, clock.last
+    return Outlook.of(clock.knots(raw[:, -1]), ends, *(v.cpu().numpy() for v in known))
+
+
 def fit(options: Options, data: Given, graph: Any, progress: Progress) -> Result:
     """Fit the model."""
     given = options.given
@@ -141,7 +162,7 @@ def fit(options: Options, data: Given, graph: Any, progress: Progress) -> Result
     limits, moran_graph = divider.limits, neighbours.moran.among(np.argsort(order))
     del neighbours
     job = Job(
-        problem,
+        detrended(problem),
         options.solver,
         options.seed,
         given["n_jobs"],
@@ -152,7 +173,7 @@ def fit(options: Options, data: Given, graph: Any, progress: Progress) -> Result
     selection = _select(options, job, divider, portion(progress, 0.06, 0.8))
 
     progress("fixing the borders", 0.8)
-    division = divider.divide(selection.solution, problem, options.candidates is not None)
+    division = divider.divide(selection.solution, job.problem, options.candidates is not None)
     table, outcome = selection.table, selection.outcome
     del selection
     division = division.numbered_by_rows()
@@ -169,6 +190,7 @@ def fit(options: Options, data: Given, graph: Any, progress: Progress) -> Result
         division.polygons,
         _sampled_places(s, locations, projection),
         units,
+        _outlook(network, encoder, rows.raw[used], own),
     )
     sizes = division.sizes
     if options.candidates is None:  # the winner may have lost a region that held next to no rows

@@ -144,8 +144,38 @@ def read_places(
     return geometry, locate(predictor, geometry, where, missing, unit), unit
 
 
+def with_times(predictor: Predictor, raw: np.ndarray, table: pd.DataFrame, time: Any) -> np.ndarray:
+    """The raw covariates and any time, with a word about any that is absent or new."""
+    clock = predictor.encoder.clock
+    if clock is None or predictor.outlook is None:
+        if time is not None:
+            raise InputError("The model was fitted without time. Drop time (--at), or fit with it.")
+        return raw
+    times = clock.read(time, table)
+    if (gaps := np.isnan(times)).any():
+        warn(
+            "missing-values",
+            f"No usable time, so no prediction, in {counted(int(gaps.sum()), 'row')} "
+            f"({listing(table.index[gaps])}). To value all rows at one time, pass time (--at).",
+        )
+    if (beyond := np.nan_to_num(np.maximum(clock.first - times, times - clock.last))).max(
+        initial=0
+    ) > 0:
+        furthest = times[beyond.argmax()]
+        shift = predictor.outlook.at(furthest)[0] * predictor.response.scale
+        warn(
+            "beyond-times",
+            f"The data runs from {clock.shown(clock.first)} to {clock.shown(clock.last)}. Beyond "
+            f"that, the trend is assumed to carry on, which by {clock.shown(furthest)} adds "
+            f"{shift:+.3g} to {predictor.family.effect_scale.format(predictor.response.name)}. "
+            "Regions keep the differences that they last had. Prediction intervals allow for the "
+            "doubt, so ask for those.",
+        )
+    return np.c_[raw, times]
+
+
 def read_rows(
-    predictor: Predictor, X: Any, geometry: Any, offset: Any, missing: str
+    predictor: Predictor, X: Any, geometry: Any, offset: Any, missing: str, time: Any = None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
     """Places, raw covariates, offsets and units of new rows."""
     try:
@@ -154,7 +184,7 @@ def read_rows(
         if named_units(predictor, X) is None:
             raise InputError(f"{error} {_SCORERS.format('the geometry')}") from None
         table, shapes = frames.split(X, _nowhere(predictor, X))
-    frames.check_order(X, geometry=geometry, offset=offset)
+    frames.check_order(X, geometry=geometry, offset=offset, time=time)
     if offset is None and predictor.response.offset is not None:
         offset = predictor.response.offset
         if offset not in table.columns:
@@ -175,17 +205,17 @@ def read_rows(
     unit = named_units(predictor, table)
     return (
         locate(predictor, shapes, X if geometry is None else geometry, missing, unit),
-        raw,
+        with_times(predictor, raw, table, time),
         offsets,
         unit,
     )
 
 
 def predict(
-    predictor: Predictor, X: Any, geometry: Any, offset: Any, soft: bool, missing: str
+    predictor: Predictor, X: Any, geometry: Any, offset: Any, soft: bool, missing: str, time: Any
 ) -> Prediction:
     """Regions and means of new rows."""
-    return in_chunks(predictor, *read_rows(predictor, X, geometry, offset, missing), soft)
+    return in_chunks(predictor, *read_rows(predictor, X, geometry, offset, missing, time), soft)
 
 
 def assign(predictor: Predictor, where: Any, missing: str) -> Prediction:
@@ -207,11 +237,14 @@ def intervals(
         raise InputError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
     network, response = predictor.network, predictor.response
     bounds = np.full((len(xy), 2), np.nan)
+    known, doubt = predictor.assumed(raw)
+    known = known + offset / response.scale
     with on_cores():
-        for rows in _chunks(np.where(np.isnan(offset)[:, None], np.nan, xy)):
+        for rows in _chunks(np.where(np.isnan(known)[:, None], np.nan, xy)):
             x, s = predictor.inputs(raw[rows], xy[rows])
-            eta = network.eta(x, s).cpu().numpy() + offset[rows] / response.scale
-            spread = network.eta_var(x, s).cpu().numpy(), network.noise.cpu().numpy(), network.tails
+            eta = network.eta(x, s).cpu().numpy() + known[rows]
+            eta_var = network.eta_var(x, s).cpu().numpy() + doubt[rows]
+            spread = eta_var, network.noise.cpu().numpy(), network.tails
             prob = predictor.assign(xy[rows], None if unit is None else unit[rows])[1]
             for side, tail in enumerate(((1 - level) / 2, (1 + level) / 2)):
                 bounds[rows, side] = predictor.family.quantile(tail, prob, eta, *spread)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,10 @@ from geospclust.inputs.training import Rows
 from geospclust.model.likelihood import Likelihood
 from geospclust.model.penalties import Penalties
 from geospclust.model.problem import Problem
-from geospclust.pipeline.neighbours import canonical_order, penalty_weights
+from geospclust.model.trend import TIME_COLUMNS, Trend
+from geospclust.pipeline.neighbours import canonical_order
 from geospclust.pipeline.result import Result, family_of
+from geospclust.solvers.trends import detrended
 
 
 def varying_columns(varying: Any, encoder: Encoder) -> np.ndarray | None:
@@ -33,7 +36,9 @@ def varying_columns(varying: Any, encoder: Encoder) -> np.ndarray | None:
                 f"varying names {name!r}, which is no covariate. {suggest(name, encoder.given)}"
             ) from None
     free = [coding.name in named for coding in encoder.codings for _ in range(coding.width)]
-    return None if all(free) else np.array(free)
+    return (
+        None if all(free) else np.array(free + [True] * TIME_COLUMNS * (encoder.clock is not None))
+    )
 
 
 def make_problem(
@@ -54,8 +59,13 @@ def make_problem(
     y = tensor((rows.observed[chosen] - response.centre) / response.scale)
     weight = None if rows.weight is None else tensor(rows.weight[chosen])
     varying, groups = varying_columns(settings["varying"], encoder), rows.groups
+    x, trend, period = tensor(encoder.encode(rows.raw[chosen])), None, None
+    if (clock := encoder.clock) is not None:
+        times, years = rows.raw[chosen, -1], (clock.last - clock.first) / (clock.year or np.inf)
+        trend = Trend.over(tensor(clock.position(clock.knots(times))), x[:, -TIME_COLUMNS:], years)
+        period = tensor(clock.periods(times)[0])
     return Problem(
-        x=tensor(encoder.encode(rows.raw[chosen])),
+        x=x,
         s=tensor(s),
         offset=tensor(rows.offset[chosen] / response.scale),
         likelihood=Likelihood.of(family_of(response), y, weight),
@@ -67,22 +77,21 @@ def make_problem(
         varying=None if varying is None else tensor(varying),
         unit=tensor(groups.index[chosen]) if groups and groups.role == "units" else None,
         cluster=None if rows.cluster is None else tensor(rows.cluster[chosen]),
+        trend=trend,
+        period=period,
     )
 
 
-def problem_of(result: Result, penalised: bool) -> tuple[Problem, np.ndarray]:
-    """A fit's problem, and the input position of each of its rows. Only a gate needs penalties."""
+def problem_of(result: Result, timed: bool = False) -> tuple[Problem, np.ndarray]:
+    """A fit's problem without its penalties, and the input position of each of its rows.
+
+    Any trend is in the offset, unless it is to be ``timed``.
+    """
     predictor, rows, xy = result.predictor, result.rows, result.used_xy
-    order = canonical_order(xy, rows.observed[rows.used])
-    edges = (
-        penalty_weights(result)[order][:, order] if penalised else sparse.csr_array((len(xy),) * 2)
-    )
+    order, edges = canonical_order(xy, rows.observed[rows.used]), sparse.csr_array((len(xy),) * 2)
     chosen, s = np.flatnonzero(rows.used)[order], predictor.projection.standard(xy[order])
-    known = (
-        predictor.encoder,
-        predictor.response,
-        edges,
-        result.settings,
-        predictor.network.noise.device,
-    )
-    return make_problem(rows, chosen, s, *known), chosen
+    known = predictor.encoder, predictor.response, edges, result.settings
+    problem = make_problem(rows, chosen, s, *known, predictor.network.noise.device)
+    if timed:
+        return replace(problem, trend=predictor.network.hidden.trend), chosen
+    return detrended(problem), chosen

@@ -17,6 +17,7 @@ from geospclust.inputs.response import Response
 from geospclust.inputs.training import Rows
 from geospclust.model.families import FAMILIES, Family
 from geospclust.model.network import Network
+from geospclust.model.trend import Outlook
 from geospclust.parallel import on_cores
 from geospclust.solvers.borders.outcome import Outcome
 from geospclust.spatial.graphs import SiteGraph
@@ -66,6 +67,7 @@ class Predictor:
     labelled_polygons: LabelledPolygons | None
     sampled_places: np.ndarray
     units: UnitTable | None = None
+    outlook: Outlook | None = None
 
     @property
     def family(self) -> Family:
@@ -108,9 +110,14 @@ class Predictor:
         """Covariates and places as the network takes them."""
         return self.tensor(self.encoder.encode(raw)), self.tensor(self.projection.standard(xy))
 
+    def assumed(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What times without training rows add to the linear predictor and to its variance."""
+        return (np.zeros(len(raw)),) * 2 if self.outlook is None else self.outlook.at(raw[:, -1])
+
     def means(self, raw: np.ndarray, xy: np.ndarray, offset: np.ndarray) -> np.ndarray:
         """Every expert's mean on the response's scale, ``(K, n)``."""
-        eta = self.network.eta(*self.inputs(raw, xy)) + self.tensor(offset / self.response.scale)
+        known = offset / self.response.scale + self.assumed(raw)[0]
+        eta = self.network.eta(*self.inputs(raw, xy)) + self.tensor(known)
         return self.family.mean(eta).cpu().numpy() * self.response.scale + self.response.centre
 
 

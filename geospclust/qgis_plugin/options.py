@@ -12,6 +12,7 @@ from qgis.core import (
     QgsProcessingParameterEnum,
     QgsProcessingParameterField,
     QgsProcessingParameterNumber,
+    QgsProcessingParameterString,
 )
 
 
@@ -21,7 +22,7 @@ class Option:
 
     Attributes
     ----------
-    kind : {"field", "fields", "switch", "integer", "number", "choice"}
+    kind : {"field", "fields", "switch", "integer", "number", "text", "choice"}
     choices : dict
         The label of each choice, and its arguments.
     """
@@ -44,6 +45,8 @@ class Option:
             )
         elif self.kind == "switch":
             made = QgsProcessingParameterBoolean(*named, bool(self.default))
+        elif self.kind == "text":
+            made = QgsProcessingParameterString(*named, optional=True)
         elif self.choices:
             made = QgsProcessingParameterEnum(*named, list(self.choices), defaultValue=0)
         else:
@@ -78,6 +81,8 @@ class Option:
         if self.kind in ("integer", "number") and tool.parameterAsString(*given):
             read = tool.parameterAsInt if self.kind == "integer" else tool.parameterAsDouble
             values = [read(*given)]
+        if self.kind == "text":
+            values = list(filter(None, [tool.parameterAsString(*given).strip()]))
         # With "=", a name that starts with a dash is no flag.
         return [f"{self.flag}={value}" for value in values]
 
@@ -93,6 +98,7 @@ _REWORDED = (
     (r"larger candidates as n_regions=\[\.\.\.\]", "a larger “Number of regions”"),
     (r"family='(\w+)'|--family (\w+)", r"“Kind of response” \1\2"),
     (r",? or pass missing='warn'", ""),
+    (r"time='.*?' \((--[a-z]+)\)", r"\1"),
     (r"[\w=]+ \((--[a-z-]+)\)", r"\1"),
 )
 _ARGUMENTS = {
@@ -232,6 +238,13 @@ MODEL = (
         "Such as the strips of a trial. Without it, their luck can pass for a pattern.",
     ),
     Option(
+        "TIME",
+        "Time",
+        "field",
+        "--time",
+        "Each feature's date or year. Fits a trend, and finds borders that come and go.",
+    ),
+    Option(
         "CONTIGUOUS",
         "Each region in one piece",
         "switch",
@@ -264,11 +277,27 @@ PREDICTION = (
         "--interval",
         "A level such as 0.9 adds the fields lower and upper.",
     ),
+    Option(
+        "AT",
+        "Time to predict for",
+        "text",
+        "--at",
+        "For a model with time: one date (2025-01-01) or year for all features, in place of "
+        "theirs.",
+        advanced=False,
+    ),
     EXPOSURE,
     NO_DATA,
 )
 VALIDATION = (
     Option("FOLDS", "Folds", "integer", "--folds", "Each is a set of blocks, held out in turn.", 5),
+    Option(
+        "FORWARD",
+        "Score later times from earlier ones",
+        "switch",
+        "--folds=forward",
+        "In place of blocks. It needs a time.",
+    ),
     Option(
         "SKIP_COMPARISON",
         "Skip the comparison with simpler models",

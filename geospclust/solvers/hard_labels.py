@@ -20,6 +20,7 @@ from geospclust.solvers.steps.design import Design
 from geospclust.solvers.steps.experts import Estimate, fit_experts, regional_noise
 from geospclust.solvers.steps.smooth_terms import with_useful_field
 from geospclust.solvers.steps.solution import SHAPING_ROWS, Solution, field_rows, on_all_rows
+from geospclust.solvers.trends import with_trends
 
 _KNOTS = 900  # the cost of the last fit grows with the square of this
 _FEW_ROWS = 5000  # with more, idle units cost too little to be worth testing
@@ -35,7 +36,9 @@ def own(values: Tensor, labels: Tensor) -> Tensor:
 def _simplest(design: Design, estimate: Estimate, member: Tensor) -> tuple[Hidden, Estimate]:
     """Refit the experts, and make them linear if their other units add next to nothing."""
     problem, estimate = design.problem, fit_experts(design, member, estimate, rounds=2)
-    linear = Design(problem, Hidden.linear(problem.x), design.field)
+    linear = Design(
+        problem, replace(Hidden.linear(problem.covariates), trend=problem.trend), design.field
+    )
     straight = fit_experts(
         linear, member, estimate.regrouped(linear, member, len(member)), rounds=2
     )
@@ -131,6 +134,8 @@ def _with_likeness(
     """Let covariates speak for the place in gaps, if that helps. ``eta`` is that of ``rows``."""
     columns = network.hidden(problem.x[rows])
     common = member.mean(1) @ network.posterior.weight @ columns + problem.offset[rows]
+    if problem.trend is not None:
+        columns[-problem.trend.width :] = 0
     found = fit_likeness(problem.s[rows], columns, eta - common, rng)
     if found is None:
         return network
@@ -143,7 +148,10 @@ def refit_hard_labels(
     problem: Problem, solution: Solution, labels: Tensor, rng: np.random.Generator
 ) -> Network:
     """Fit each expert to exactly the rows that it will predict, and measure the noise."""
-    member, design = one_hot(labels, solution.gate.n_regions), solution.design
+    member = one_hot(labels, solution.gate.n_regions)
+    if problem.trend is not None:
+        solution = with_trends(problem, solution, member)
+    design = solution.design
     hidden, estimate, field, kriging = design.hidden, solution.estimate, None, None
     coarse = design.field or solution.field
     if not problem.spatial_effect and design.problem.offset is not problem.offset:

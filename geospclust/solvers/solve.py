@@ -14,7 +14,13 @@ from geospclust.model.votes import Votes
 from geospclust.runtime import Progress, portion, search_rng, silent
 from geospclust.solvers.annealed import anneal
 from geospclust.solvers.borders.chains import CHAIN_ROWS, run_chains
-from geospclust.solvers.borders.finding import Finding, sample_of
+from geospclust.solvers.borders.finding import (
+    Finding,
+    find_borders,
+    find_in_window,
+    sample_of,
+    stronger,
+)
 from geospclust.solvers.borders.search import Search
 from geospclust.solvers.borders.strategy import propose
 from geospclust.solvers.full_fit import finish, shaped_experts, with_dense_units
@@ -32,7 +38,16 @@ def deliver(job: Job, found: Finding, rng: np.random.Generator, progress: Progre
     fit, sample, settings = found.winner.fit, found.search.sample, job.em
     member = one_hot(found.rows.new_tensor(fit.labels[sample.part]), fit.count)
     problem = job.problem if fit.count == 1 else found.beside_fields()
-    return finish(problem, problem.take(found.rows), member, settings, rng, progress)
+    solution = finish(problem, problem.take(found.rows), member, settings, rng, progress)
+    if found.whole is None or fit.count == 1:
+        return solution
+    # The borders are drawn from the periods that show them, and then serve for all.
+    gate = (
+        solution.gate
+        if problem.unit is None
+        else labelled_gate(problem, solution.joint().log_softmax(0))
+    )
+    return _with_experts(job, gate, gate.log_prob(found.whole.s))
 
 
 def solve(
@@ -49,6 +64,10 @@ def solve(
     if count == 1:
         return finish(problem, problem, torch.ones_like(problem.y)[None], job.em, rng, progress)
     progress("searching for regions", 0)
+    if not zoning and (brief := find_in_window(problem, [[count]], job.em)) and brief.evidence > 0:
+        lasting = find_borders(replace(problem, period=None), [[count]], job.em)
+        if (found := stronger(lasting, brief)).whole is not None:
+            return deliver(job, found, rng, rest)
     rows = problem.draw(CHAIN_ROWS, search_rng("rows to search"))
     sample = sample_of(problem, rows)
     chained = run_chains(sample, [count], job.em.starts)[count]
@@ -82,11 +101,17 @@ def labelled_gate(problem: Problem, log_prob: Tensor) -> Gate:
     return Gate.of_votes(Votes(sites.places, scores, 0.0, _EXACT))
 
 
+def _with_experts(job: Job, gate: Gate, log_prob: Tensor) -> Solution:
+    """Experts for regions that are settled."""
+    problem, rng, labels = job.problem, search_rng("given regions"), log_prob.argmax(0)
+    rows = problem.draw(SHAPING_ROWS, rng)
+    member = one_hot(labels[rows], len(log_prob))
+    fit = shaped_experts(problem.take(rows), member, None, rng)
+    design, estimate = on_all_rows(problem, *with_dense_units(*fit, member, job.em, rng))
+    return Solution(design, gate, estimate, log_prob, labels=labels)
+
+
 def given_regions(job: Job, labels: Tensor, count: int) -> Solution:
     """Experts for the user's own regions."""
-    problem, rng, member = job.problem, search_rng("given regions"), one_hot(labels, count)
-    rows = problem.draw(SHAPING_ROWS, rng)
-    fit = shaped_experts(problem.take(rows), member[:, rows], None, rng)
-    design, estimate = on_all_rows(problem, *with_dense_units(*fit, member[:, rows], job.em, rng))
-    log_prob = torch.where(member > 0, 0.0, -_KNOWN).to(member)
-    return Solution(design, labelled_gate(problem, log_prob), estimate, log_prob, labels=labels)
+    log_prob = (one_hot(labels, count) - 1) * _KNOWN
+    return _with_experts(job, labelled_gate(job.problem, log_prob), log_prob)

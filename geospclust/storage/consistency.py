@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from geospclust.inputs.clock import Clock
 from geospclust.inputs.encoding import Categorical, Numeric
 from geospclust.inputs.response import Response
 from geospclust.model.families import FAMILIES, Tweedie
 from geospclust.model.fields import Field
 from geospclust.model.network import Network
+from geospclust.model.trend import Trend
 from geospclust.pipeline.result import Predictor, Result
 from geospclust.spatial.projection import GLOBE, Projection, transformer
 from geospclust.storage.kinds import require
@@ -38,6 +40,15 @@ def categorical(coding: Categorical, sizes: Sizes) -> None:
     require(1 < len(set(coding.levels)) == len(coding.levels) == len(coding.shares), "is uneven")
 
 
+def clock(found: Clock, sizes: Sizes) -> None:
+    require(found.first < found.last, "has times that do not rise")
+    require(not found.is_date or max(-found.first, found.last) < 1e6, "has impossible dates")
+
+
+def trend(found: Trend, sizes: Sizes) -> None:
+    require(len(found.knots) > 1 and (found.knots.diff() > 0).all(), "has times that do not rise")
+
+
 def projection(found: Projection, sizes: Sizes) -> None:
     require(sizes["axes"] == 2 + (found.working == GLOBE), "has the wrong number of axes")
     require(len(found.gaps.axes) in (0, sizes["axes"]), "has gaps on too few axes")
@@ -47,7 +58,11 @@ def projection(found: Projection, sizes: Sizes) -> None:
 
 def field(found: Field, sizes: Sizes) -> None:
     covariate, degree, partner = found.terms
-    known = (covariate >= 0) & (covariate < sizes["columns"]) & (partner < sizes["columns"])
+    known = (
+        (covariate >= 0)
+        & (covariate < sizes["columns"] + ("times" in sizes))
+        & (partner < sizes["columns"])
+    )
     require((known & (degree >= 1) & (degree <= 3)).all(), "has slopes for other covariates")
     require(found.power <= 2, "has no valid kernel")
 
@@ -68,6 +83,9 @@ def network(found: Network, sizes: Sizes) -> None:
 
 def predictor(found: Predictor, sizes: Sizes) -> None:
     width = sum(coding.width for coding in found.encoder.codings)
+    parts = found.encoder.clock, found.network.hidden.trend, found.outlook
+    require(len({part is None for part in parts}) == 1, "has only part of a trend")
+    require(sizes.get("outlook times", 2) > 1, "has no outlook")
     require(sizes["columns"] == max(width, 1), "has weights for other covariates")
     require(
         len(found.sampled_places) and sizes.get("polygons", 1) and sizes.get("known units", 1),
@@ -78,6 +96,8 @@ def predictor(found: Predictor, sizes: Sizes) -> None:
 def result(found: Result, sizes: Sizes) -> None:
     rows, used = found.rows, found.rows.used
     require(used.sum() == sizes["used rows"] > 0, "has a graph of other rows")
+    width = sizes["covariates"] + ("times" in sizes)
+    require(sizes["raw columns"] == width, "has rows with other covariates")
     require(len(np.unique(found.moran_graph.site)) == sizes["sites"], "has sites with no rows")
     crs, source = rows.geometry.crs, found.predictor.projection.source
     require(crs is None if source is None else crs == source, "has two different CRSs")
@@ -85,7 +105,7 @@ def result(found: Result, sizes: Sizes) -> None:
     require(((found.labels >= 0) == located).all() and located[used].all(), "has unplaced rows")
     known = np.isfinite(rows.observed + rows.offset + found.fitted + found.prob)
     require(known[used].all(), "has gaps in rows that were fitted")
-    for values, coding in zip(rows.raw.T, found.predictor.encoder.codings, strict=True):
+    for values, coding in zip(rows.raw.T, found.predictor.encoder.codings, strict=False):
         levels = len(coding.levels) if isinstance(coding, Categorical) else np.inf
         require(not (values >= levels).any(), "has categories with no name")
     require(rows.weight is None or (rows.weight[used] > 0).all(), "has rows of no weight")

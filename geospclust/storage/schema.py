@@ -13,6 +13,7 @@ from functools import partial
 
 import numpy as np
 
+from geospclust.inputs.clock import Clock
 from geospclust.inputs.encoding import Categorical, Encoder, Numeric
 from geospclust.inputs.groups import Groups
 from geospclust.inputs.response import Response
@@ -25,6 +26,7 @@ from geospclust.model.kriging import Kriging
 from geospclust.model.likeness import Likeness
 from geospclust.model.network import Network
 from geospclust.model.posterior import Posterior
+from geospclust.model.trend import Outlook, Trend
 from geospclust.model.votes import Votes
 from geospclust.pipeline.result import Predictor, Result, UnitTable
 from geospclust.solvers.borders.outcome import Outcome
@@ -99,8 +101,17 @@ CATEGORICAL = Record(
     levels=("levels", Each(TEXT)),
     shares=("shares", Each(NOT_NEGATIVE)),
 )
+CLOCK = Record(
+    Clock,
+    consistency.clock,
+    column=("column", Nullable(TEXT)),
+    is_date=("is_date", FLAG),
+    first=("first", NUMBER),
+    last=("last", NUMBER),
+)
 COVARIATES = Record(
     Encoder,
+    time=("clock", Nullable(CLOCK)),
     used=("codings", Each(OneOf(number=NUMERIC, category=CATEGORICAL), "covariates")),
     given=("given", Each(TEXT)),
 )
@@ -140,8 +151,22 @@ GATE = Record(
     activation=("activation", Value(str, ("tanh", "relu").__contains__)),
     votes=("votes", Nullable(VOTES)),
 )
+TREND = Record(
+    Trend,
+    consistency.trend,
+    knots=("knots", tensor(("times",))),
+    values=("values", tensor((None, "times"))),
+    harmonics=("harmonics", Value(int, lambda n: 0 <= n <= 6)),
+)
+OUTLOOK = Record(
+    Outlook,
+    times=("times", numbers(("outlook times",))),
+    shifts=("shift", numbers(("outlook times",))),
+    variances=("variance", numbers(("outlook times",), least=0)),
+)
 HIDDEN_LAYER = Record(
     Hidden,
+    trend=("trend", Nullable(TREND)),
     dense_weights=("dense", tensor(("dense units", "columns+1"))),
     activation=("activation", Value(str, ("silu", "relu").__contains__)),
     spline_columns=("curved", positions(("splines",), tensor=True, below="columns")),
@@ -231,11 +256,12 @@ PREDICTOR = Record(
     labelled_polygons=("labelled_polygons", Nullable(LABELLED_POLYGONS)),
     sampled_places=("sampled_places", numbers((None, "axes"))),
     units=("units", Nullable(UNIT_TABLE)),
+    outlook=("outlook", Nullable(OUTLOOK)),
 )
 ROWS = Record(
     Rows,
     used=("used", Array(np.bool_, ("rows",))),
-    covariates=("raw", numbers(("rows", "covariates"), gaps=True)),
+    covariates=("raw", numbers(("rows", "raw columns"), gaps=True)),
     response=("observed", numbers(("rows",), gaps=True)),
     offset=("offset", numbers(("rows",), gaps=True)),
     geometry=("geometry", Geometry("rows")),

@@ -70,6 +70,11 @@ class Rivals:
                 torch.tensor(encoder.encode(encoder.read(study.table.iloc[r])))
                 for r in (train, test)
             )
+        if (clock := study.clock) is not None:  # they take time as one more covariate
+            x, self.x = (
+                torch.column_stack([v, torch.tensor(clock.position(rows.raw[r, -1]))])
+                for v, r in ((x, train), (self.x, test))
+            )
         known, wanted = Locations(study.places(train)), Locations(study.places(test))
         projection = Projection.learn(known.xy, known.crs)
         s, self.s = (
@@ -170,6 +175,7 @@ def compare(
     zones: Any = None,
     size: Any = None,
     groups: Any = None,
+    time: Any = None,
     cv: Any = 5,
     log_target: bool = False,
     random_state: Any = 0,
@@ -183,7 +189,7 @@ def compare(
     """
     study = Study.of(
         model,
-        Given(X, y, geometry, None, offset, sample_weight, units, zones, size, groups),
+        Given(X, y, geometry, None, offset, sample_weight, units, zones, size, groups, time),
         random_state,
     )
     splits = study.splits(cv)

@@ -110,6 +110,7 @@ def evaluate(
     zones: Any = None,
     size: Any = None,
     groups: Any = None,
+    time: Any = None,
     cv: Any = 5,
     log_target: bool = False,
     random_state: Any = 0,
@@ -122,10 +123,11 @@ def evaluate(
     ----------
     model : SpatialClusterRegressor
         Its settings are used; it is not changed.
-    X, y, geometry, offset, sample_weight, units, zones, size, groups
+    X, y, geometry, offset, sample_weight, units, zones, size, groups, time
         As for ``fit``.
-    cv : int, splitter or array
-        A number of spatial block folds, a scikit-learn splitter, or each row's fold.
+    cv : int, "forward", splitter or array
+        A number of spatial block folds, a scikit-learn splitter, or each row's fold. "forward"
+        scores each of the last periods, five at most, from a fit to all the earlier ones.
     log_target : bool
         Say that ``y`` is a natural log, to get MAE and MAPE on the original scale, and the
         assessors' COD, PRD and PRB.
@@ -136,7 +138,7 @@ def evaluate(
     """
     study = Study.of(
         model,
-        Given(X, y, geometry, None, offset, sample_weight, units, zones, size, groups),
+        Given(X, y, geometry, None, offset, sample_weight, units, zones, size, groups, time),
         random_state,
     )
     if log_target and (base := logarithm_base(study.rows.observed, study.name)) not in (None, np.e):

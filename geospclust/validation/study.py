@@ -14,6 +14,7 @@ from sklearn.base import clone
 from geospclust.errors import InputError, collected_warnings, suggest, warn
 from geospclust.inputs import frames
 from geospclust.inputs.amounts import is_area
+from geospclust.inputs.clock import Clock
 from geospclust.inputs.no_data import DECLARED
 from geospclust.inputs.training import Given, Rows, prepare
 from geospclust.model.families import FAMILIES, Family
@@ -25,6 +26,7 @@ from geospclust.spatial.projection import Projection
 from geospclust.validation.blocks import SpatialBlockKFold
 
 _GROUP = "geospclust group"  # the column in which a refit is given its units or zones
+_FORWARD_FOLDS = 5
 Split = tuple[np.ndarray, np.ndarray]
 
 
@@ -48,6 +50,7 @@ class Study:
     family: Family
     size: np.ndarray | str | None
     name: str
+    clock: Clock | None
 
     @classmethod
     def of(cls, model: Any, given: Given, random_state: Any) -> Study:
@@ -83,6 +86,7 @@ class Study:
             ),
             given.size if given.size is None or is_area(given.size) else prepared.size,
             prepared.response.name,
+            prepared.encoder.clock,
         )
 
     def weight(self, rows: np.ndarray) -> np.ndarray | None:
@@ -108,6 +112,7 @@ class Study:
             "X": table,
             "geometry": self.places(rows),
             "offset": self._checked(self.rows.offset, rows),
+            "time": self.clock and pd.Series(self.clock.labels(self.rows.raw[rows, -1]), rows),
         }
 
     def refit(self, rows: np.ndarray, grouped: bool = True, **changes: Any) -> Any:
@@ -150,9 +155,26 @@ class Study:
                     scaled[name] = getattr(self.model, name) / total
         return scaled
 
+    def _forward(self) -> list[Split]:
+        if self.clock is None:
+            raise InputError("Forward folds need each row's time. Pass time (--time).")
+        used = np.flatnonzero(self.rows.used)
+        period, times = self.clock.periods(self.rows.raw[used, -1])
+        if len(times) < 3:
+            raise InputError(
+                "Forward folds need three periods or more: two to fit a trend to, and one to "
+                "score. Give a number of folds."
+            )
+        first = max(len(times) - _FORWARD_FOLDS, (len(times) + 1) // 2)
+        return [(used[period < k], used[period == k]) for k in range(first, len(times))]
+
     def splits(self, cv: Any) -> list[Split]:
         """The usable training and test rows of each fold."""
         used = self.rows.used
+        if isinstance(cv, str):
+            if cv != "forward":
+                raise InputError(f"cv={cv!r} is not known. Give a number of folds, or 'forward'.")
+            return self._forward()
         if isinstance(cv, Integral):
             cv = SpatialBlockKFold(int(cv), random_state=self.seed)
         if hasattr(cv, "split"):

@@ -18,6 +18,7 @@ from matplotlib.ticker import MaxNLocator
 
 from geospclust.diagnostics.findings import Findings
 from geospclust.diagnostics.moran import row_standardised
+from geospclust.diagnostics.trends import clock_of
 from geospclust.errors import InputError, suggest
 from geospclust.outputs import colours
 from geospclust.outputs.pages import story
@@ -319,6 +320,22 @@ def _border(findings: Findings, ax: Axes) -> None:
     ax.set(title=title, xlabel=_literal(across), ylabel=_literal(up))
 
 
+def _trend(findings: Findings, ax: Axes) -> None:
+    table, up = story.trend_chart(findings)
+    for k, part in table.groupby("region"):
+        colour, dots = _colours(findings)[k] if k >= 0 else "#333", "." * (len(part) <= 30)
+        ax.fill_between(part["time"], part["lower"], part["upper"], color=colour, alpha=0.2, lw=0)
+        ax.plot(part["time"], part["index"], marker=dots, color=colour, label=f"Region {k}")
+    if table["time"].dtype.kind == "M":
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(AutoDateLocator()))
+    elif table["time"].dtype.kind == "i":
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if table["region"].nunique() > 1:
+        ax.legend(frameon=False, fontsize="small")
+    across = _literal(clock_of(findings.result).name)
+    ax.set(title="The trend, like for like", xlabel=across, ylabel=_literal(up))
+
+
 _KINDS: dict[str, Callable[..., None]] = {
     "regions": _regions,
     "confidence": _confidence,
@@ -330,6 +347,7 @@ _KINDS: dict[str, Callable[..., None]] = {
     "curves": _curves,
     "effect": _effect,
     "border": _border,
+    "trend": _trend,
 }
 
 

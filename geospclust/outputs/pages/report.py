@@ -12,8 +12,9 @@ import pandas as pd
 from geospclust.diagnostics.differences import Effect
 from geospclust.diagnostics.findings import Findings
 from geospclust.diagnostics.next_steps import python_call
-from geospclust.diagnostics.steps_in_words import CHOSEN, region_name
+from geospclust.diagnostics.steps_in_words import CHOSEN, main_step, region_name, when_there
 from geospclust.diagnostics.summary import summarise
+from geospclust.diagnostics.trends import time_like, times_of, trend_in_words
 from geospclust.diagnostics.wording import number
 from geospclust.inputs.encoding import Numeric
 from geospclust.outputs.atomic import replacing
@@ -60,6 +61,38 @@ def _curve(findings: Findings, atlas: Atlas, feature: str) -> str:
         for k, part in table.groupby("region")
     ]
     return charts.line_chart(lines, feature, scale.name, dates=dates)
+
+
+def _date_cards(findings: Findings, atlas: Atlas) -> list[_Card]:
+    text = "No one slope describes a trend, so this is its curve, with all else unchanged."
+    dates = [name for name in time_like(findings.result) if name in _numeric(findings)]
+    return [_Card(name, text, chart=_curve(findings, atlas, name)) for name in dates]
+
+
+def _in_time(findings: Findings, atlas: Atlas, has_steps: bool) -> dict[str, str]:
+    """The trend and, if borders are measured, the main one's step in each period."""
+    if (clock := findings.result.predictor.encoder.clock) is None:
+        return {}
+    names, scale = ["index", "lower", "upper"], findings.scale
+    table, up = story.trend_chart(findings)
+    knots = clock.knots(times_of(findings.result))
+    lines = [
+        charts.Line(atlas.view.colours[k] if k >= 0 else _INK, knots, *part[names].to_numpy().T)
+        for k, part in table.groupby("region")
+    ]
+    found = {
+        "text": trend_in_words(findings.result, findings.trend(), scale),
+        "chart": charts.line_chart(lines, clock.name, up, dates=clock.is_date),
+        "by_region": "yes" * (len(lines) > 1),
+    }
+    steps = findings.measures.by_period.dropna() if has_steps else pd.DataFrame({"border": []})
+    if len(steps := steps[steps["border"] == (has_steps and findings.measures.main)]) > 1:
+        values = [(steps["step"] + k * steps["step_se"]).map(scale.shown) for k in (0, -1.96, 1.96)]
+        line = charts.Line(_INK, steps["time"].to_numpy(), *np.array(values))
+        up = f"Step in {scale.subject}" + " (%)" * scale.relative
+        found["steps"] = charts.line_chart([line], clock.name, up, dates=clock.is_date)
+        found["about"] = main_step(findings)
+    return found
 
 
 def _numeric(findings: Findings) -> set[str]:
@@ -179,6 +212,7 @@ def _steps(findings: Findings) -> dict[str, Any]:
             *(region_name(findings, k) for k in (row.region_a, row.region_b)),
             scale.bounded(row.step, row.step_lower, row.step_upper),
             row.real,
+            when_there(findings, row.Index),
         )
         for row in table.itertuples()
     ]
@@ -208,7 +242,12 @@ def _body(findings: Findings, atlas: Atlas) -> dict[str, Any]:
         if s.effect
     ]
     clear = [effect for effect in findings.effects_by_step if effect.is_clear]
-    mentioned = told | {effect.feature for effect in clear} | set(findings.verdict.varying)
+    mentioned = (
+        {*time_like(findings.result)}
+        | told
+        | {effect.feature for effect in clear}
+        | set(findings.verdict.varying)
+    )
     return {
         "regions_map": picture(findings, atlas) if several else "",
         "first_maps": first or ([] if several else [drawn(atlas.residuals)]),
@@ -216,6 +255,7 @@ def _body(findings: Findings, atlas: Atlas) -> dict[str, Any]:
         "regions": _regions(findings, atlas),
         "cards": cards,
         "smooth": smooth,
+        "dates": _date_cards(findings, atlas),
         "averages": _average_effects(findings, clear[:_MOST_EFFECTS]),
         "unclear": [n for n in findings.result.predictor.encoder.names if n not in mentioned],
         "spots_map": drawn(atlas.hot_spots)
@@ -239,7 +279,8 @@ def write_report(
     ]
     page = TEMPLATES.get_template("report.html").render(
         **_body(findings, atlas),
-        **_steps(findings),
+        **(steps := _steps(findings)),
+        time=_in_time(findings, atlas, bool(steps["steps"])),
         has_zones=findings.has_zones,
         title=title,
         finding=story.finding(findings, atlas),

@@ -9,6 +9,7 @@ from geospclust.diagnostics.differences import Effect
 from geospclust.diagnostics.findings import Findings
 from geospclust.diagnostics.moran import MATERIAL
 from geospclust.diagnostics.steps_in_words import about_given_zones, region_name
+from geospclust.diagnostics.trends import common_index
 from geospclust.diagnostics.units import plain
 from geospclust.diagnostics.wording import NOISE
 from geospclust.errors import InputError, counted
@@ -17,6 +18,7 @@ from geospclust.outputs.pages.atlas import Atlas
 from geospclust.outputs.pages.shadings import Surface
 
 _MOST_POINTS = 4  # ways in which one region differs
+_MOST_TRENDS = 6  # lines in one chart
 _LONGEST_NAME = 18  # letters of a zone's name that fit under an axis
 _UNSURE, _DOUBTFUL = 0.9, 0.33  # a region's probability, and a share of its rows under that
 
@@ -48,6 +50,16 @@ def border_chart(findings: Findings) -> tuple[pd.DataFrame, str, str]:
     ends = (region_name(findings, k, short=True)[:_LONGEST_NAME] for k in (border.a, border.b))
     across = "← {} | {} → ({})".format(*ends, unit)
     return shown, across, f"{scale.subject}, like for like" + " (%)" * scale.relative
+
+
+def trend_chart(findings: Findings) -> tuple[pd.DataFrame, str]:
+    """The index in the reader's units, and its axis. Many regions are drawn as one, numbered -1."""
+    table, scale = findings.trend(), findings.scale
+    if not 1 < table["region"].nunique() <= _MOST_TRENDS:
+        common = common_index(findings.result, table).reset_index(drop=True)
+        table = common.assign(region=-1, time=table["time"].unique())
+    shown = table[["index", "lower", "upper"]].map(scale.shown)
+    return table.assign(**shown), f"{scale.subject}, against its average" + " (%)" * scale.relative
 
 
 def short_level(findings: Findings, region: int) -> str:

@@ -26,6 +26,7 @@ from geospclust.solvers.borders.sample import Sample, working_response
 from geospclust.solvers.borders.scan import cell_orders, hot_cells
 from geospclust.solvers.borders.search import HOPELESS, Candidate, Search
 from geospclust.solvers.borders.strategy import improve, propose, resume
+from geospclust.solvers.borders.windows import likeliest_window
 from geospclust.solvers.settings import EM
 from geospclust.solvers.steps.dense_units import DENSE_ROWS
 from geospclust.spatial.links import renumbered
@@ -36,6 +37,8 @@ _SURROUNDING = 5  # times its own rows, that such a region brings into the sampl
 _MOST_ADDED = 1000
 _UNCLEAR = 5.0  # log units short of a win, within which the answer is in doubt
 _UNSEEN = 1.4  # a search must find the line too, so it needs a step so much larger than a known one
+_WINDOW_ROWS = 6000
+_AGREEING = 0.9  # of the rows, that one partition must leave whole of another's regions
 _CHUNK = 20_000
 
 
@@ -45,13 +48,33 @@ def sample_of(problem: Problem, rows: Tensor) -> Sample:
     return Sample(replace(problem, penalties=none).take(rows).capped())
 
 
+def _discounted(problem: Problem, residual: np.ndarray) -> Problem:
+    """A place's repeats count only as far as their residuals differ: Kish's design effect."""
+    site, likelihood = problem.sites.index.cpu().numpy(), problem.likelihood
+    size, total = np.bincount(site), np.bincount(site, residual)
+    shared = (total @ total - residual @ residual) / max(size @ (size - 1), 1)
+    effect = 1 + (size[site] - 1) * np.clip(shared / (np.mean(residual**2) + 1e-300), 0, 1)
+    repeats = likelihood.repeats / problem.y.new_tensor(effect)
+    return replace(problem, likelihood=replace(likelihood, repeats=repeats))
+
+
 @dataclass(frozen=True)
 class Finding:
-    """A search that was made on these ``rows`` of the problem."""
+    """A search that was made on these ``rows`` of the problem.
+
+    Attributes
+    ----------
+    whole : Problem, optional
+        If the problem is one window in time, that of all the periods.
+    has_rival : bool
+        Whether other borders pay too, in other periods.
+    """
 
     problem: Problem
     rows: Tensor
     search: Search
+    whole: Problem | None = None
+    has_rival: bool = False
 
     @property
     def winner(self) -> Candidate:
@@ -71,7 +94,7 @@ class Finding:
         in_doubt = max(more, default=-np.inf) > won.score - _UNCLEAR
         candidate = self.labels(best.fit) if best and best is not won and in_doubt else None
         step = least_step(self.search.sample, won.fit)
-        return Outcome(bool(in_doubt), self.evidence, step, candidate)
+        return Outcome(bool(in_doubt) or self.has_rival, self.evidence, step, candidate)
 
     def table(self) -> pd.DataFrame:
         """The best partition that was scored for each number of regions allowed."""
@@ -95,7 +118,10 @@ class Finding:
 
     def labels(self, fit: Fit) -> np.ndarray:
         """Each of the problem's rows' region: that of the nearest row searched."""
-        return fit.labels[self.search.sample.part][self._nearest[:, 0]]
+        if self.whole is None:
+            return fit.labels[self.search.sample.part][self._nearest[:, 0]]
+        searched, wanted = (s.cpu().numpy() for s in (self.problem.s[self.rows], self.whole.s))
+        return fit.labels[self.search.sample.part][KDTree(searched).query(wanted)[1]]
 
     @cached_property
     def _carried(self) -> np.ndarray:
@@ -132,7 +158,9 @@ class Finding:
 
         A drift stays out of the offset if the model is to have a spatial effect of its own.
         """
-        problem, (drift, rough, _) = self.problem, self._carried
+        problem, (drift, rough, residual) = self.problem, self._carried
+        if problem.period is not None or self.whole is not None:
+            problem = _discounted(problem, residual)
         field = problem.y.new_tensor(rough if problem.spatial_effect else rough + drift)
         return replace(problem, offset=problem.offset + field)
 
@@ -205,13 +233,16 @@ def _searched(
     allowed: list[Collection[int]],
     starts: int,
     least_share: float,
+    surcharge: float,
     progress: Progress,
 ) -> Search:
     several = [some for some in allowed if max(some) > 1]
     wanted = {k for some in several for k in some if 1 < k <= max(CHAIN_REGIONS, min(some))}
     chains = run_chains(sample, wanted, starts)
     search = Search(
-        sample.within(Chained.best([*chains.values()]).labels) if chains else sample, least_share
+        sample.within(Chained.best([*chains.values()]).labels) if chains else sample,
+        least_share,
+        surcharge,
     )
     for done, some in enumerate(several):
         progress("proposing borders", (done + 0.2) / len(several))
@@ -223,6 +254,49 @@ def _searched(
     return search
 
 
+def _best_search(
+    problem: Problem,
+    rows: Tensor,
+    allowed: list[Collection[int]],
+    settings: EM,
+    least_share: float,
+    surcharge: float,
+    progress: Progress,
+) -> Search:
+    sample, early = sample_of(problem, rows), portion(progress, 0, 0.8)
+    search = _searched(sample, allowed, settings.starts, least_share, surcharge, early)
+    if (best := search.best) and best.score > HOPELESS and best.fit.terms > 1:
+        labels = best.fit.labels
+        is_patch = best.score < 0 and np.sort(np.bincount(labels[sample.part]))[-2] < DENSE_ROWS
+        if not is_patch and (richer := sample.enriched(labels, settings.expert_width)):
+            late = portion(progress, 0.8, 1)
+            search = _searched(richer, allowed, settings.starts, least_share, surcharge, late)
+    return search
+
+
+def find_in_window(
+    problem: Problem, allowed: list[Collection[int]], settings: EM, least_share: float = 0.0
+) -> Finding | None:
+    """Search the periods that are likeliest to have borders of their own, if there are any."""
+    if max(map(max, allowed)) == 1 or (window := likeliest_window(problem)) is None:
+        return None
+    rows = window.problem.draw(_WINDOW_ROWS, search_rng("rows to search"))
+    search = _best_search(window.problem, rows, allowed, settings, least_share, window.cost, silent)
+    return Finding(window.problem, rows, search, problem) if search.best else None
+
+
+def stronger(lasting: Finding, brief: Finding | None) -> Finding:
+    """The borders of all periods, unless those of one window pay more or come closer to paying."""
+    if brief is None or brief.evidence < -_UNCLEAR:
+        return lasting
+    worse, better = sorted([lasting, brief], key=lambda found: found.evidence)
+    if worse.evidence < 0:
+        return better
+    kept, other = (found.labels(found.winner.fit) for found in (better, worse))
+    table = sparse.coo_array((np.ones(len(kept)), (kept, other))).toarray()
+    return replace(better, has_rival=bool(table.max(axis=1).sum() < _AGREEING * len(kept)))
+
+
 def find_borders(
     problem: Problem,
     allowed: list[Collection[int]],
@@ -232,16 +306,13 @@ def find_borders(
 ) -> Finding:
     """Search for each collection of ``allowed`` numbers of regions, and keep the best of all."""
     progress("searching for borders", 0)
-    rows = problem.draw(SEARCH_ROWS, search_rng("rows to search"))
-    sample, early = sample_of(problem, rows), portion(progress, 0, 0.7)
-    search = _searched(sample, allowed, settings.starts, least_share, early)
-    if (best := search.best) and best.score > HOPELESS and best.fit.terms > 1:
-        labels = best.fit.labels
-        is_patch = best.score < 0 and np.sort(np.bincount(labels[sample.part]))[-2] < DENSE_ROWS
-        if not is_patch and (richer := sample.enriched(labels, settings.expert_width)):
-            late = portion(progress, 0.7, 0.9)
-            search = _searched(richer, allowed, settings.starts, least_share, late)
-    progress("looking for small regions", 0.9)
-    found = Finding(problem, rows, search)
-    is_open = len(allowed) == 1 < len(allowed[0])
-    return found.with_small_regions(allowed[0], least_share) if is_open else found
+    rows, early = problem.draw(SEARCH_ROWS, search_rng("rows to search")), portion(progress, 0, 0.8)
+    found = Finding(
+        problem, rows, _best_search(problem, rows, allowed, settings, least_share, 0, early)
+    )
+    progress("looking for small regions", 0.8)
+    if len(allowed) == 1 < len(allowed[0]):
+        found = found.with_small_regions(allowed[0], least_share)
+    if problem.period is not None:
+        progress("looking for borders that come and go", 0.85)
+    return stronger(found, find_in_window(problem, allowed, settings, least_share))

@@ -59,6 +59,8 @@ class Search:
     ----------
     least_share : float
         Of the rows, that a region must hold.
+    surcharge : float
+        What every partition pays for the choice of these rows.
 
     Attributes
     ----------
@@ -68,7 +70,8 @@ class Search:
         The numbers of regions now being looked for.
     """
 
-    def __init__(self, sample: Sample, least_share: float = 0.0) -> None:
+    def __init__(self, sample: Sample, least_share: float = 0.0, surcharge: float = 0.0) -> None:
+        self.surcharge = surcharge
         self.sample, self.least = sample, max(_FEWEST_ROWS, least_share * len(sample.part))
         self.null = settled(sample, Fit.initial(sample), 2 * _ROUNDS)
         self.found = {1: Candidate(self.null, 0.0)}
@@ -92,7 +95,7 @@ class Search:
             return None
         traced = border_cost(self.sample, fit.labels)
         owed = self.null.evidence + min(traced, gate) + prior_odds(self.sample, fit.labels)
-        best = self.best
+        owed, best = owed + self.surcharge, self.best
         wanted = owed + max(best.score if best else 0, 0) + HOPELESS
         fit = settled(self.sample, fit, _ROUNDS, wanted)
         return Candidate(fit, fit.evidence - owed, gate < traced)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from geospclust.model.fields import MOST_OCTAVES, Field, octaves_size, term_values
 from geospclust.model.hidden import Hidden
-from geospclust.solvers.steps.design import Design
+from geospclust.solvers.steps.design import Design, repeats_places
 from geospclust.solvers.steps.experts import Estimate, fit_experts
 from geospclust.solvers.steps.screening import SIGNIFICANT, row_scores, varying_over_map
 
@@ -47,7 +47,7 @@ def _with_more_terms(
     Lines come first. Until they are fitted, their drift would pass for that of the bends.
     """
     problem, bar = design.problem, SIGNIFICANT
-    terms = _lines(problem.x.shape[1], problem.x)
+    terms = _lines(design.hidden.covariates, problem.x)
     if not first:
         terms = torch.cat([terms, _bends(design.hidden)], dim=1)
         terms = terms[:, ~(terms[..., None] == field.terms[:, None]).all(0).any(1)]
@@ -55,10 +55,24 @@ def _with_more_terms(
     scores = row_scores(problem, estimate, member)
     significance = varying_over_map(term_values(terms, problem.x), scores, problem.s, rng)
     room = (_FIRST_TERMS if first else _MOST_TERMS) - len(field.sizes)
-    best = significance.argsort(descending=True)[:room]
+    best = significance.argsort(descending=True)[: max(room, 0)]
     best = best[significance[best] > bar]
     sizes = torch.cat([field.sizes, torch.full_like(best, octaves_size(_OCTAVES))])
     return field.with_terms(torch.cat([field.terms, terms[:, best]], dim=1), sizes)
+
+
+def _with_local_trends(
+    field: Field, design: Design, estimate: Estimate, member: Tensor, rng: np.random.Generator
+) -> Field:
+    """Add the line and the bends in time on which the residuals lean differently over the map."""
+    problem, time = design.problem, design.hidden.covariates
+    terms = field.terms.new_tensor([[time] * 3, [1, 2, 3], [-1] * 3])
+    scores = row_scores(problem, estimate, member)
+    if repeats_places(problem):  # what a place always has is no trend
+        scores = scores - problem.sites.mean(scores)[problem.sites.index]
+    needed = varying_over_map(term_values(terms, problem.x), scores, problem.s, rng) > SIGNIFICANT
+    sizes = torch.cat([field.sizes, torch.full_like(terms[0, needed], octaves_size(_OCTAVES))])
+    return field.with_terms(torch.cat([field.terms, terms[:, needed]], dim=1), sizes)
 
 
 def _with_finer_slopes(field: Field, estimate: Estimate) -> Field:
@@ -105,6 +119,8 @@ def fit_field(
     choose = problem.spatial_slopes and not len(field.sizes) and len(field.knots) > 2
     if choose:
         field = _with_more_terms(field, design, estimate, member, True, rng)
+    if problem.trend is not None and len(field.knots) > 2:
+        field = _with_local_trends(field, design, estimate, member, rng)
     design = Design(problem, design.hidden, field)
     estimate = fit_experts(design, member, estimate.with_shared(field.group), rounds=2)
     if choose and rich:

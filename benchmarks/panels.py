@@ -1,0 +1,176 @@
+"""Panels and series of sales: borders that come and go, the index, and forecasts."""
+
+from __future__ import annotations
+
+import multiprocessing
+import resource
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import cdist
+from sklearn.metrics import adjusted_rand_score
+
+import geospclust as gsc
+from benchmarks import peers, real
+from benchmarks.finding import neighbours
+from benchmarks.runner import Task, replications, run, seeds
+from benchmarks.speed import CORES, seconds
+
+KINDS = ("panel", "new places", "rough panel", "growing drift")
+PERIODS = 5
+
+
+def panel(kind: str, seed: int, step: float, places: int = 400) -> gpd.GeoDataFrame:
+    """Five years of a drifting map. In one, chosen by the seed, a wavy border has this step.
+
+    The noise is 0.5. Each year has a field of its own beside a lasting one, and each place a level.
+    """
+    rng = np.random.default_rng([seed, KINDS.index(kind)])
+    s = rng.uniform(size=(places * (PERIODS if kind == "new places" else 1), 2))
+    period, place = np.arange(PERIODS).repeat(places), np.arange(PERIODS * places) % len(s)
+    apart = cdist(s, s)
+    kernel = np.exp(-apart / 0.15) if kind == "rough panel" else np.exp(-((apart / 0.3) ** 2))
+    fields = (np.linalg.cholesky(kernel + 1e-6 * np.eye(len(s))) @ rng.normal(size=(len(s), 6))).T
+    own = fields[0, place] * (period - 2) if kind == "growing drift" else fields[period, place]
+    angle, (a, b) = rng.uniform(0, 2 * np.pi), rng.normal(size=(2, len(place)))
+    across, along = ((s[place] - 0.5) @ [np.cos(v), np.sin(v)] for v in (angle, angle + np.pi / 2))
+    side = across > 0.1 * np.sin(7 * along) + rng.uniform(-0.15, 0.15)
+    y = a + 0.5 * b + rng.normal(size=PERIODS)[period] / 2 + fields[-1, place] + own / 2
+    y += step * side * (period == seed % PERIODS)
+    y += 0.3 * rng.normal(size=len(s))[place] + 0.5 * rng.normal(size=len(y))
+    table = {"a": a, "b": b, "year": 2010 + period, "y": y, "side": side}
+    return gpd.GeoDataFrame(table, geometry=gpd.points_from_xy(*(s[place] * 1e4).T, crs=3857))
+
+
+def brief_border(kind: str, step: float, seed: int) -> Task:
+    rows = panel(kind, seed, step)
+    model = gsc.SpatialClusterRegressor().fit(rows.drop(columns="side"), "y", time="year")
+    found = {"k": model.n_regions_, "ari": adjusted_rand_score(rows["side"], model.labels_)}
+    if step and model.n_regions_ > 1:
+        steps = model.border_steps("time")
+        found["dated"] = bool(steps["time"][steps["step"].abs().idxmax()] == 2010 + seed % PERIODS)
+    return {"dated": False} | found
+
+
+def sales(name: str) -> tuple[real.Real, pd.Series]:
+    """A real file with its time as such, and each row's period in a regression with dummies."""
+    rows, column = real.load(name), {"Lucas": "syear", "King County": "date"}.get(name, "year")
+    when = rows.whole[column]
+    period = when.dt.to_period("M") if name == "King County" else when.astype(int)
+    X = rows.X.drop(columns=column, errors="ignore")
+    return replace(rows, X=X, arguments={"time": when}), period
+
+
+def index_beside_dummies(name: str) -> Task:
+    """The regression has a cubic in each number's rank; or else a level for each of few values."""
+    rows, period = sales(name)
+    ours = rows.fit(0).trend().groupby("time")["index"].mean().to_numpy()
+    X, dummies = pd.DataFrame(rows.X.drop(columns="geometry")), pd.get_dummies(period)
+    count, found = dummies.shape[1], {}
+    centring = np.eye(count) - dummies.mean().to_numpy()
+    for form, most in (("cubics", 2), ("levels", 200)):
+        numbers = X.select_dtypes("number").loc[:, X.nunique() > most].rank(pct=True)
+        others = pd.get_dummies(X.drop(columns=list(numbers)).astype(str), drop_first=True)
+        table = pd.concat([dummies, numbers, numbers**2, numbers**3, others], axis=1)
+        table = table.to_numpy(float)
+        solver = np.linalg.pinv(table.T @ table, 1e-11)
+        weights = solver @ table.T @ rows.y
+        covariance = solver[:count, :count] * np.var(rows.y - table @ weights)
+        error = np.sqrt(np.diag(centring @ covariance @ centring.T))
+        inside = np.abs(centring @ (ours - weights[:count])) <= 1.96 * error
+        found[form] = f"{inside.sum()} of {count}"
+    return found
+
+
+def lucas_last_year() -> Task:
+    """LightGBM fits the prices less a straight trend, which is then added back."""
+    rows, year = sales("Lucas")
+    early, late = year < year.max(), year == year.max()
+    model = gsc.SpatialClusterRegressor(spatial_effect=True)
+    model.fit(rows.X[early], rows.y[early], time=year[early])
+    table, rate, ago = peers.with_coordinates(rows.X), 0.0, year - year.max()
+    for _ in range(3):  # the trees take part of the trend for themselves, until it is known
+        flat = (rows.y - rate * ago)[early]
+        trees = peers.lightgbm(1).fit(table[early], flat)
+        rate += np.polyfit(ago[early], flat - trees.predict(table[early]), 1)[0]
+    found = {}
+    predictions = model.predict(rows.X[late], time=year[late]), trees.predict(table[late])
+    for name, predicted in zip(("ours", "peer"), predictions, strict=True):
+        ratio = np.exp(predicted - rows.y[late])
+        cod = 100 * (ratio / ratio.median() - 1).abs().mean()
+        found[name] = f"{ratio.median():.3f}, {cod:.1f}"
+    return found
+
+
+def medicaid_panel() -> Task:
+    rows, year = sales("Medicaid")
+    model, last = rows.fit(0), (year == 2016).to_numpy()
+    pairs, state = neighbours(replace(rows, X=rows.X[last])), rows.whole["state"]
+    ours, lines = (np.not_equal(*v[last][pairs]) for v in (model.labels_, state.to_numpy()))
+    first = state.isin(state[rows.whole["expanded"] & (year == 2014)])
+    given = replace(rows, arguments=rows.arguments | {"zones": first}).fit(0)
+    change = given.border_steps("time").set_index("time")["step"].diff().abs()
+    return {
+        "learned": f"{model.n_regions_} regions, {lines[ours].mean():.0%} of it on state lines",
+        "given": f"by {change.max():.1f} points, into {change.idxmax()}",
+    }
+
+
+def _cost(name: str, spatial_effect: bool, timed: bool) -> tuple[float, int]:
+    rows = sales(name)[0]
+    if not timed:
+        rows = replace(rows, X=rows.X.assign(when=rows.arguments["time"]), arguments={})
+    taken = seconds(lambda: rows.fit(0, spatial_effect=spatial_effect, n_jobs=CORES))
+    return taken, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def cost_of_time(name: str, spatial_effect: bool) -> Task:
+    """Each fit has a new process, so that its peak memory is its own."""
+    found = []
+    for timed in (True, False):
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            found.append(pool.submit(_cost, name, spatial_effect, timed).result())
+    return dict(zip(("Time", "Memory"), np.divide(*found), strict=True))
+
+
+def costs(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
+    names = ("Lucas", "King County", "Medicaid", "Italy")
+    found = run(
+        cost_of_time, [{"name": n, "spatial_effect": v} for n in names for v in (False, True)]
+    )
+    table = {
+        "Data": found["name"],
+        "Spatial effect": found["spatial_effect"].map({True: "yes", False: "no"}),
+    }
+    yield "time-cost", pd.DataFrame(table).join(found[["Time", "Memory"]].map("{:.2f}".format))
+
+
+def tables(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
+    rows, some = [], seeds(replications(20, scale))
+    for kind in KINDS:
+        cells = [kind]
+        for step in (0, 2, 3):
+            found = run(brief_border, [{"kind": kind, "step": step, "seed": s} for s in some], jobs)
+            counted = (found["ari"] > 0.7) & found["dated"] if step else found["k"] > 1
+            cells.append(f"{counted.sum()} of {len(some)}")
+        rows.append(cells)
+    headings = ["World", "False borders", "Step of 2: found and dated", "Step of 3"]
+    yield "panels", pd.DataFrame(rows, columns=headings)
+
+    medicaid, lucas = run(medicaid_panel, [{}]).iloc[0], run(lucas_last_year, [{}]).iloc[0]
+    checks = {
+        "Medicaid, nine years: the border found": medicaid["learned"],
+        "The states that expanded in 2014 as zones: the step changes most": medicaid["given"],
+        "Lucas, 1998 from the earlier years: median ratio and COD": lucas["ours"],
+        "The same for LightGBM, given a straight trend": lucas["peer"],
+    }
+    for row in run(
+        index_beside_dummies, [{"name": n} for n in ("Lucas", "King County")], jobs
+    ).itertuples():
+        within = f"{row.cubics} with cubics, {row.levels} with levels"
+        checks[f"{row.name}: index within the dummies' bounds"] = within
+    yield "time-checks", pd.DataFrame(checks.items(), columns=["Check", "Result"])
