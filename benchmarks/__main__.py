@@ -18,6 +18,7 @@ from benchmarks import (
     scaling,
     speed,
     steps,
+    trials,
     zoning,
 )
 from benchmarks.runner import markdown
@@ -34,6 +35,7 @@ STUDIES = {
     "borders": borders.tables,
     "zoning": zoning.tables,
     "zones": zoning.shapes,
+    "trials": trials.tables,
     "stability": houses.stability,
     "paper": paper.default,
     "rivals": paper.rivals,

@@ -62,8 +62,9 @@ def straight_cut(data: str, planted: float, seed: int, peer: bool = True) -> Tas
     if planted and peer:
         from rdrobust import rdrobust
 
-        covariates = pd.get_dummies(rows.X.drop(columns="geometry"), drop_first=True, dtype=float)
-        theirs = rdrobust(y.to_numpy(), distance / distance.std(), covs=covariates.to_numpy())
+        plain = rows.X.select_dtypes(exclude=["geometry", "datetime"])
+        covariates = pd.get_dummies(plain, drop_first=True, dtype=float)
+        theirs = rdrobust(y.to_numpy(), distance / distance.std(), covs=covariates.to_numpy(float))
         found["peer"] = float(theirs.coef.iloc[0, 0]) - truth
     return found
 

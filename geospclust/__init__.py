@@ -13,6 +13,7 @@ from geospclust.errors import GeospclustWarning, InputError
 
 if TYPE_CHECKING:
     from geospclust import datasets
+    from geospclust.diagnostics.ratios import ratio_study
     from geospclust.estimator import SpatialClusterRegressor, load
     from geospclust.inputs.files.reading import read_table
     from geospclust.solvers.settings import EM, Annealed
@@ -35,6 +36,7 @@ __all__ = [
     "datasets",
     "evaluate",
     "load",
+    "ratio_study",
     "read_table",
     "stability",
 ]
@@ -48,6 +50,7 @@ _HOMES = {
     "compare": "validation.comparison",
     "evaluate": "validation.evaluation",
     "load": "estimator",
+    "ratio_study": "diagnostics.ratios",
     "read_table": "inputs.files.reading",
     "stability": "validation.stability",
 }

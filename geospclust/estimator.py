@@ -15,8 +15,9 @@ from sklearn.metrics import r2_score
 from sklearn.utils import ClassifierTags, Tags
 from sklearn.utils.metaestimators import available_if
 
+from geospclust.diagnostics.curves import edge_in_words
 from geospclust.diagnostics.findings import Findings
-from geospclust.errors import InputError, collected_warnings, give, listing
+from geospclust.errors import InputError, collected_warnings, give, listing, warn
 from geospclust.inputs import frames
 from geospclust.inputs.amounts import read_weights
 from geospclust.inputs.response import as_trained, class_labels
@@ -62,6 +63,7 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         Add a smooth level, shared by all regions; with "slopes", smoothly varying effects too.
     varying : "all", "level" or list of str
         What may differ among regions: everything, the level, or the level and these covariates.
+        Zones for a list follow those effects alone, and leave the level to a spatial effect.
     family : {"gaussian", "binomial", "poisson", "gamma", "tweedie"}
         For a continuous response, a yes/no or a share, a count, a positive amount, or an amount
         that may be zero.
@@ -388,6 +390,18 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         return self._findings.zone_test
 
     @property
+    def units_(self) -> pd.DataFrame:
+        """After ``units=``, each ``unit``'s ``region``, ``n_obs`` and any relativities.
+
+        Units given as polygons are all there, with or without rows.
+        """
+        if not self._findings.has_units:
+            raise AttributeError(
+                "units_ is for a model that keeps units whole: fit(X, y, units=...)."
+            )
+        return self._findings.units.copy()
+
+    @property
     def observations_(self) -> gpd.GeoDataFrame:
         """Each input row's region, probability, observed and fitted values and residual."""
         return self._findings.observations()
@@ -432,12 +446,43 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
             table.set_axis(geometry.index), geometry=geometry.array.copy(), crs=crs
         )
 
-    def response_curves(self, feature: str, level: float = 0.95) -> pd.DataFrame:
+    def response_curves(
+        self, feature: str, level: float = 0.95, *, values: Any = None
+    ) -> pd.DataFrame:
         """The mean along one covariate, the others at each region's medians.
 
+        It is given at round values over the covariate's whole range, or at your own ``values``.
         Bounds take the regions as given.
         """
-        return self._findings.response_curves(feature, level)
+        return self._findings.response_curves(feature, level, values=values)
+
+    def optimum(self, feature: str, cost: float = 0) -> pd.DataFrame:
+        """For each region, the ``value`` of a covariate that pays best, with 95% bounds.
+
+        That is where the mean response less ``cost`` times the covariate is highest, among the
+        values that were tried. ``at_edge`` marks an answer at the least or greatest of those.
+        """
+        table = self._findings.optimum(feature, cost)
+        if text := edge_in_words(table, feature):
+            warn("edge", text)
+        return table
+
+    def explain(
+        self, X: Any, *, geometry: Any = None, offset: Any = None, time: Any = None
+    ) -> pd.DataFrame:
+        """Each prediction as a sum of parts, on the link scale.
+
+        The columns are ``base`` (the average training row's), one for each covariate,
+        ``location``, and any ``time`` and ``offset``. A covariate with one of those names gets
+        ``_1``.
+        """
+        if lazy.is_lazy(X):
+            raise InputError("explain needs the rows in memory. Call compute() on the frame first.")
+        predictor = self._findings.result.predictor
+        with on_cores(self.n_jobs):
+            rows = prediction.read_rows(predictor, X, geometry, offset, self.missing, time)
+            parts = self._findings.explainer(*rows)
+        return parts.set_axis(X.index) if isinstance(X, pd.DataFrame) else parts
 
     def summary(self) -> Summary:
         """One screen on the regions, the fit and what to watch for."""

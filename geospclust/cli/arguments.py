@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import math
 import os
 import re
 from itertools import pairwise
@@ -19,6 +20,7 @@ OUTPUTS = {
     "map": "map.html",
     "report": "report.html",
     "model": "model.gsc",
+    "tables": "tables.xlsx",
 }
 
 
@@ -62,6 +64,16 @@ def _folds(text: str) -> str | int:
         return text if text == "forward" else int(text)
     except ValueError:
         raise argparse.ArgumentTypeError("give a number, or forward") from None
+
+
+def _priced(text: str) -> list[str | float]:
+    name, _, cost = text.rpartition("=")
+    try:
+        if not name or math.isfinite(float(cost)):
+            return [name, float(cost)] if name else [text, 0.0]
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError("give a covariate and its cost, such as nitrogen=0.05")
 
 
 def _size(text: str) -> float:
@@ -234,6 +246,12 @@ def build_parser(raising: bool = False) -> argparse.ArgumentParser:
     _reading(fit)
     _modelling(fit)
     fit.add_argument("--boundary", type=_path, metavar="FILE", help="polygons of the study area")
+    fit.add_argument(
+        "--optimum",
+        type=_priced,
+        metavar="COL=COST",
+        help="find the amount that pays best in each region, at this cost in units of the response",
+    )
     _writing(fit, "DIR", True, pages=True)
     job = ["ames.csv", "--target=price", "--log-target", "--selection=zoning", "--out=."]
     job += [
@@ -256,6 +274,11 @@ def build_parser(raising: bool = False) -> argparse.ArgumentParser:
         help="also add lower and upper, at a level such as 0.9",
     )
     predict.add_argument("--at", metavar="TIME", help="predict every row at this date or year")
+    predict.add_argument(
+        "--explain",
+        action="store_true",
+        help="also add each prediction's parts, and a sentence on why",
+    )
     _writing(predict, "FILE", True)
 
     evaluate = command(
@@ -278,6 +301,8 @@ def build_parser(raising: bool = False) -> argparse.ArgumentParser:
         metavar="N",
         help="subsample refits for stability (default 10; 0 for none)",
     )
+    add("--roll", metavar="COL", help="existing values, to score in the ratio study too")
+    add("--by", metavar="COL", help="the ratio study's groups (default: the regions)")
     add("--no-compare", action="store_true", help="skip the comparison")
     _writing(evaluate, "DIR", False)
 

@@ -17,11 +17,14 @@ from geospclust.cli.files import check_free, input_reader, no_data, records, wri
 from geospclust.cli.modelling import fit_arguments, new_model
 from geospclust.errors import collected_warnings, give
 from geospclust.estimator import SpatialClusterRegressor
+from geospclust.inputs.encoding import find_column
 from geospclust.inputs.files.reading import Reader
+from geospclust.inputs.text import require_numbers
 from geospclust.outputs.atomic import staged
 from geospclust.outputs.colours import colours_of
 from geospclust.outputs.files import gis
 from geospclust.outputs.files.columns import with_results
+from geospclust.outputs.files.workbook import write_tables
 from geospclust.runtime import progress_bar, stretch
 
 _FITTING = 0.7  # of the whole job
@@ -40,7 +43,7 @@ def _summary(model: SpatialClusterRegressor, cautions: list[str]) -> dict[str, A
     result, table = model._findings.result, model.diagnostics()
     response, verdict = result.predictor.response, model.verdict_
     sizes = {"evidence": verdict.evidence, "least_step": verdict.least_step}
-    extra = model.regions_.filter(regex="^(zone|size|n_pieces|rel.*)$")
+    extra = model.regions_.filter(regex="^(zone|size|n_pieces|area_ha|rel.*|opt.*)$")
     return {
         "verdict": {"kind": verdict.kind, "varying": verdict.varying, "text": str(verdict)}
         | {name: value if np.isfinite(value) else None for name, value in sizes.items()},
@@ -82,7 +85,7 @@ def _source(arguments: Namespace) -> dict[str, Any]:
         "x": arguments.x,
         "y": arguments.y,
         "no_data": no_data(arguments),
-    }
+    } | ({"optimum": arguments.optimum} if arguments.optimum else {})
 
 
 def _write_geopackage(
@@ -107,6 +110,7 @@ def _writers(
         "map": lambda path: model.explore(**pages, tiles=tiles).save(path),
         "report": lambda path: model.report(path, **pages),
         "model": model.save,
+        "tables": lambda path: write_tables(model._findings, path),
         "gpkg": lambda path: _write_geopackage(model, rows, arguments, path),
     }
     return {OUTPUTS[kind]: write for kind, write in writers.items() if kind in arguments.outputs}
@@ -122,6 +126,9 @@ def run(arguments: Namespace) -> dict[str, Any]:
         leaflet_files(arguments.leaflet)
     rows = input_reader(arguments).read()
     data = fit_arguments(arguments, rows)
+    if arguments.optimum:  # checked now, and not after the fit
+        arguments.optimum[0] = name = str(find_column(data["X"], arguments.optimum[0], "optimum"))
+        require_numbers(data["X"][name], name)
     boundary = arguments.boundary and Reader(arguments.boundary).read()
     with collected_warnings(), stretch(0, _FITTING):  # the summary repeats them
         model.fit(**data, boundary=boundary)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -82,8 +83,10 @@ def new_model(arguments: Namespace) -> SpatialClusterRegressor:
     )
 
 
-def fit_arguments(arguments: Namespace, rows: gpd.GeoDataFrame) -> dict[str, Any]:
-    """The arguments of ``fit``, with the choice of covariates printed."""
+def fit_arguments(
+    arguments: Namespace, rows: gpd.GeoDataFrame, spared: Sequence[str] = ()
+) -> dict[str, Any]:
+    """The arguments of ``fit``, with the choice of covariates printed. It leaves out ``spared``."""
     table, geometry = frames.split(rows, None)
     target = str(find_column(table, arguments.target, "response"))
     taken = [
@@ -113,7 +116,7 @@ def fit_arguments(arguments: Namespace, rows: gpd.GeoDataFrame) -> dict[str, Any
     if arguments.features is not None or arguments.feature:
         named = [*_names(arguments.features or ""), *(arguments.feature or [])]
     else:
-        taken += others + [
+        taken += [*others, *spared] + [
             str(find_column(table, name, "coordinate"))
             for name in (arguments.x, arguments.y)
             if name

@@ -13,6 +13,8 @@ import pandas as pd
 
 import geospclust.pipeline.prediction as prediction
 from geospclust.cli.files import check_free, input_reader, log_exposure
+from geospclust.diagnostics.explanations import Explainer, in_words
+from geospclust.diagnostics.units import Scale
 from geospclust.errors import InputError, counted
 from geospclust.inputs.files.reading import Reader
 from geospclust.outputs.files import gis
@@ -27,7 +29,7 @@ from geospclust.storage.archive import read
 def _predicted(arguments: Namespace, result: Result, reader: Reader) -> Iterator[gpd.GeoDataFrame]:
     predictor, missing = result.predictor, result.settings["missing"]
     exposure = arguments.exposure or result.source.get("exposure")
-    done = 0
+    done, explainer = 0, Explainer(result) if arguments.explain else None
     with progress_bar(not arguments.quiet) as progress, on_cores(-1):
         for rows in reader.batches():
             progress(f"{done:,} rows done", done / max(reader.length or len(rows), 1))
@@ -41,6 +43,12 @@ def _predicted(arguments: Namespace, result: Result, reader: Reader) -> Iterator
                 )
             values = np.exp(values) if result.source.get("log_target") else values
             values.insert(0, "region", found.labels)
+            if explainer is not None:
+                parts = explainer(*new)
+                values["why"] = in_words(
+                    parts, Scale.of(result), predictor.family.name == "binomial"
+                )
+                values = values.join(parts.add_prefix("part_"))
             done += len(rows)
             if rows.crs is None and predictor.projection.source is not None:
                 rows = rows.set_crs(predictor.projection.source)  # as they were taken to be

@@ -142,3 +142,19 @@ def bounded(
         bias = other - estimate
     error = (variance * companion.inflation(region, own, shared)).sqrt()
     return Bounded(*(v.cpu().numpy() for v in (estimate, bias, error)))
+
+
+def correlation(
+    network: Network, region: int, contrasts: list[Contrast], s: Tensor, mixing: Tensor
+) -> np.ndarray:
+    """Among the errors of what ``bounded`` gives for these."""
+    own, shared = (
+        own_columns(network, contrasts) @ mixing,
+        _shared(network.field, contrasts, s) @ mixing,
+    )
+    posterior = network.posterior
+    cross = own.T @ posterior.cross_covariance[region] @ shared
+    covariance = own.T @ posterior.covariance[region] @ own + cross + cross.T
+    covariance += shared.T @ posterior.shared_covariance @ shared
+    error = covariance.diagonal().clamp_min(1e-300).sqrt()
+    return (covariance / error / error[:, None]).cpu().numpy()

@@ -12,14 +12,13 @@ from scipy import stats
 
 from geospclust.diagnostics.companion import Companion
 from geospclust.diagnostics.contrasts import Contrast, bounded, check_level
-from geospclust.errors import InputError, suggest
 from geospclust.inputs.encoding import Categorical, Numeric
 from geospclust.parallel import in_parallel
+from geospclust.pipeline.neighbours import canonical_order
 from geospclust.pipeline.problems import varying_columns
 from geospclust.pipeline.result import Result
 
 _MOST_ROWS = 1500
-_CURVE_POINTS = 50
 _FEW_LEVELS = 40  # a covariate with no more has its slope taken between its neighbouring values
 _KINDS = ("", "_se", "_lower", "_upper", "_adjusted", "_adjusted_half")
 ADJUSTED = [unit + kind for unit in ("per_unit", "per_sd") for kind in _KINDS[4:]]
@@ -37,6 +36,13 @@ def _members(result: Result, region: int) -> np.ndarray:
 
 def sampled_members(result: Result, region: int) -> np.ndarray:
     return _spread_over(_members(result, region))
+
+
+def typical_rows(result: Result, most: int) -> np.ndarray:
+    """So many of the fitted rows at random, whatever order they came in."""
+    used = np.flatnonzero(result.rows.used)
+    used = used[canonical_order(result.used_xy, result.rows.observed[used])]
+    return np.random.default_rng(0).permutation(used)[:most]
 
 
 def encoded(
@@ -67,6 +73,13 @@ def _typical(coding: Numeric | Categorical, values: np.ndarray) -> float:
     return float(np.median(known[regular]))
 
 
+def typical_row(result: Result, rows: np.ndarray) -> np.ndarray:
+    """Each covariate's typical raw value among these rows, and any last time."""
+    encoder, raw = result.predictor.encoder, result.rows.raw
+    typical = [_typical(coding, raw[rows, j]) for j, coding in enumerate(encoder.codings)]
+    return np.array(typical + ([] if encoder.clock is None else [encoder.clock.last]))
+
+
 def named_jumps(coding: Numeric | Categorical) -> dict[str, tuple[float, float, tuple[str, str]]]:
     """Each jump, to a category or from the median to a spike: its start, end, and their names."""
     if isinstance(coding, Categorical):
@@ -78,16 +91,21 @@ def named_jumps(coding: Numeric | Categorical) -> dict[str, tuple[float, float, 
     return {" vs ".join(jump[2]): jump for jump in jumps}
 
 
+def may_vary(result: Result, j: int) -> bool:
+    """Whether covariate ``j``'s effect may differ among the regions."""
+    encoder = result.predictor.encoder
+    mask = varying_columns(result.settings["varying"], encoder)
+    return mask is None or bool(mask[sum(other.width for other in encoder.codings[:j])])
+
+
+def rows_behind(result: Result, region: int, j: int) -> np.ndarray:
+    """The rows that covariate ``j``'s effect rests on: the region's, or all if it is common."""
+    return _members(result, region) if may_vary(result, j) else np.flatnonzero(result.rows.used)
+
+
 def averaged_rows(result: Result, region: int, j: int) -> np.ndarray:
-    """The rows to average covariate ``j``'s effect over: the region's, or all if it is common."""
-    coding, varying = result.predictor.encoder.codings[j], result.settings["varying"]
-    mask = varying_columns(varying, result.predictor.encoder)
-    start = sum(other.width for other in result.predictor.encoder.codings[:j])
-    members = (
-        _members(result, region)
-        if mask is None or mask[start]
-        else np.flatnonzero(result.rows.used)
-    )
+    """Those to average that effect over."""
+    coding, members = result.predictor.encoder.codings[j], rows_behind(result, region, j)
     if isinstance(coding, Numeric) and coding.spikes:
         sloped = members[~np.isin(result.rows.raw[members, j], coding.spikes)]
         members = sloped if len(sloped) else members
@@ -173,61 +191,6 @@ def sensitivities(result: Result, companion: Companion, level: float = 0.95) -> 
     table = in_parallel(lambda k: _region_effects(result, companion, k, level), regions)
     names = [unit + kind for unit in ("per_unit", "per_sd") for kind in _KINDS]
     return pd.DataFrame(list(chain(*table)), columns=["region", "feature", "contrast", *names])
-
-
-def _grid(coding: Numeric | Categorical, values: np.ndarray) -> tuple[np.ndarray, Any]:
-    """The values that a region really holds, raw and as the user knows them."""
-    values = values[coding.is_regular(values)]
-    grid = np.unique(values)
-    if isinstance(coding, Categorical):
-        return grid, [coding.levels[int(code)] for code in grid]
-    if len(grid) > 12:
-        low, high = np.nanquantile(values, [0.01, 0.99])
-        grid = np.linspace(low, high, _CURVE_POINTS)
-    return grid, pd.to_datetime((grid * 86400).round(), unit="s") if coding.is_date else grid
-
-
-def response_curves(
-    result: Result, companion: Companion, feature: str, level: float, adjusted: bool
-) -> pd.DataFrame:
-    """The mean along one covariate, from each region's 1st to its 99th percentile.
-
-    Other covariates sit at the region's medians, the spatial effect at the region's
-    average, the time at the last, and the offset at zero. A spike is no part of the curve.
-    ``adjusted`` curves are like for like: at the whole map's medians, and allowing for smooth
-    change.
-    """
-    check_level(level)
-    predictor, parts = result.predictor, []
-    network, response, codings = predictor.network, predictor.response, predictor.encoder.codings
-    if str(feature) not in predictor.encoder.names:
-        raise InputError(
-            f"{feature!r} is not a covariate of this model. "
-            f"{suggest(feature, predictor.encoder.names)}"
-        )
-    j = predictor.encoder.names.index(str(feature))
-    for k in range(predictor.n_regions):
-        members = _members(result, k)
-        raw = result.rows.raw[members]
-        grid, shown = _grid(codings[j], raw[:, j])
-        if not len(grid):
-            continue
-        raw = result.rows.raw[_spread_over(np.flatnonzero(result.rows.used))] if adjusted else raw
-        typical = [_typical(coding, raw[:, i]) for i, coding in enumerate(codings)]
-        typical += [] if predictor.encoder.clock is None else [predictor.encoder.clock.last]
-        x = encoded(result, np.tile(typical, (len(grid), 1)), j, grid)
-        points = [Contrast(row[None], None, row.new_ones(1)) for row in x]
-        each = bounded(network, companion, k, points, places_of(result, _spread_over(members)))
-        each = each.adjusted() if adjusted else each
-        half = each.half_width(level)
-        curves = {
-            name: predictor.family.mean(predictor.tensor(each.estimate + side * half)).cpu().numpy()
-            * response.scale
-            + response.centre
-            for name, side in (("predicted", 0), ("lower", -1), ("upper", 1))
-        }
-        parts.append(pd.DataFrame({"region": k, "value": shown} | curves))
-    return pd.concat(parts, ignore_index=True)
 
 
 def distinctions(result: Result) -> pd.Series:

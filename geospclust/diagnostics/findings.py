@@ -10,9 +10,10 @@ from typing import Any, TypeVar, cast
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import shapely
 import torch
 
-from geospclust.diagnostics import effects
+from geospclust.diagnostics import curves, effects
 from geospclust.diagnostics.borders import (
     Border,
     border_bands,
@@ -23,6 +24,7 @@ from geospclust.diagnostics.borders import (
 from geospclust.diagnostics.companion import Companion
 from geospclust.diagnostics.contrasts import check_level
 from geospclust.diagnostics.differences import Effect, effects_by_step, location_effect
+from geospclust.diagnostics.explanations import Explainer
 from geospclust.diagnostics.local_effects import local_effects, visible_change
 from geospclust.diagnostics.measures import Measures
 from geospclust.diagnostics.metrics import errors
@@ -31,20 +33,24 @@ from geospclust.diagnostics.relativities import relativities
 from geospclust.diagnostics.trends import clock_of, index_table, time_like
 from geospclust.diagnostics.units import Scale
 from geospclust.diagnostics.verdict import Tested, Verdict, open_problem, tested_partition, verdict
+from geospclust.diagnostics.wording import NOISE, joined
 from geospclust.diagnostics.zone_test import ZoneTest, holm
 from geospclust.errors import InputError, collected_warnings
 from geospclust.model.hidden import Hidden
 from geospclust.parallel import in_parallel, on_cores
 from geospclust.pipeline.neighbours import penalty_graph
-from geospclust.pipeline.problems import problem_of
+from geospclust.pipeline.problems import problem_of, seeks_response
 from geospclust.pipeline.result import Result
 from geospclust.runtime import silent
 from geospclust.solvers.job import Job
 from geospclust.solvers.settings import EM
 from geospclust.solvers.zoning.curve import captured
+from geospclust.spatial.mosaic import square_km
 from geospclust.spatial.outlines import piece_counts
 
 _REGION_COLUMNS = ["n_obs", "share", "mean_obs", "mean_fit", "mean_prob", "rmse"]
+_PRESCRIBED = ["optimum", "opt_lower", "opt_upper", "opt_edge"]
+_FIELD = 100_000  # hectares; larger maps are not given in them
 _LEVEL_ROWS, _MAPPED_ROWS = 50_000, 3000
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -131,6 +137,13 @@ class Findings:
         table["n_pieces"] = piece_counts(result.polygons)
         if self.is_level_only:
             table = table.join(self.relativities)
+        if self.prescription is not None:
+            table = table.join(self.prescription.set_index("region").set_axis(_PRESCRIBED, axis=1))
+            table["opt_edge"] = table["opt_edge"].ne(False)
+        if (self.prescription is not None or self.by_response) and result.locations.crs is not None:
+            area = 100 * square_km(result.polygons, result.locations.crs)
+            if area.sum() < _FIELD:
+                table["area_ha"] = area
         return gpd.GeoDataFrame(
             table, geometry=self.result.polygons, crs=self.result.rows.geometry.crs
         )
@@ -290,9 +303,45 @@ class Findings:
 
     @_on_its_cores
     def response_curves(
-        self, feature: str, level: float = 0.95, adjusted: bool = False
+        self, feature: str, level: float = 0.95, adjusted: bool = False, values: Any = None
     ) -> pd.DataFrame:
-        return effects.response_curves(self.result, self.companion, feature, level, adjusted)
+        return curves.response_curves(self.result, self.companion, feature, level, adjusted, values)
+
+    @_on_its_cores
+    def factors(self, j: int, from_least: bool = False) -> pd.DataFrame:
+        return curves.factors(self.result, self.companion, j, from_least)
+
+    @_on_its_cores
+    def optimum(self, feature: str, cost: float) -> pd.DataFrame:
+        return curves.optimum(self.result, self.companion, feature, cost)
+
+    @cached_property
+    def prescription(self) -> pd.DataFrame | None:
+        """The optimum that the command line was asked for."""
+        asked = self.result.source.get("optimum")
+        return self.optimum(*asked) if asked else None
+
+    @cached_property
+    @_on_its_cores
+    def explainer(self) -> Explainer:
+        return Explainer(self.result)
+
+    @property
+    def has_units(self) -> bool:
+        return self.result.rows.groups is not None and not self.has_zones
+
+    @cached_property
+    def units(self) -> pd.DataFrame:
+        result, groups = self.result, self.result.rows.groups
+        assert groups is not None
+        held, region = groups.index >= 0, np.full(len(groups.names), -1)
+        region[groups.index[held]] = result.labels[held]
+        if groups.polygons is not None and (empty := region < 0).any():
+            inside = shapely.get_coordinates(shapely.point_on_surface(groups.polygons[empty]))
+            region[empty] = result.predictor.assign(inside)[0]
+        counts = np.bincount(groups.index[held], minlength=len(region))
+        table = pd.DataFrame({"unit": groups.names, "region": region, "n_obs": counts})
+        return table.join(self.relativities, on="region") if self.is_level_only else table
 
     @_on_its_cores
     def local_effects(self, xy: np.ndarray, labels: np.ndarray) -> pd.DataFrame:
@@ -321,9 +370,24 @@ class Findings:
         return bool(2 * eta.mean(1).var() > eta.var(0).mean())
 
     @property
-    def are_noise(self) -> bool:
-        """Whether there are regions although location shows nothing."""
-        return self.result.predictor.n_regions > 1 and self.verdict.kind == "uniform"
+    def by_response(self) -> list[str]:
+        """The covariates whose effects alone the regions were drawn to tell apart."""
+        result, names = self.result, self.result.predictor.encoder.names
+        if result.predictor.n_regions == 1 or not seeks_response(result.settings, result.rows):
+            return []
+        return [name for j, name in enumerate(names) if effects.may_vary(result, j)]
+
+    @property
+    def noise(self) -> str:
+        """If the data supports no such regions as were drawn, a sentence that says so."""
+        if self.result.predictor.n_regions > 1 and self.verdict.kind == "uniform":
+            return NOISE
+        if self.by_response and not {*self.by_response} & {*self.verdict.varying}:
+            return (
+                f"The data supports no zones that differ in their response to "
+                f"{joined(self.by_response)}. {NOISE}"
+            )
+        return ""
 
     @property
     def has_zones(self) -> bool:

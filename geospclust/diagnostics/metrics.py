@@ -8,24 +8,47 @@ from sklearn.metrics import roc_auc_score
 from geospclust.model.families import Family
 
 
-def assessment(price: np.ndarray, estimate: np.ndarray, weight: np.ndarray) -> dict[str, float]:
+def assessment(
+    price: np.ndarray, estimate: np.ndarray, weight: np.ndarray
+) -> dict[str, np.ndarray]:
     """The ratio statistics of the International Association of Assessing Officers.
 
     COD is the ratios' mean deviation from their median, in per cent of it. PRD is their mean over
-    their value-weighted mean. PRB is their relative change for each doubling of value.
+    their value-weighted mean. PRB is their relative change for each doubling of value. ``weight``
+    may have a row for each of several resamples.
     """
-    ratio = estimate / price
-    order = np.argsort(ratio)
-    below = weight[order].cumsum() / weight.sum()
-    median = ratio[order][[np.searchsorted(below, 0.5 + side) for side in (-1e-12, 1e-12)]].mean()
-    value = np.log2((estimate / median + price) / 2)
-    value -= np.average(value, weights=weight)
-    spread = weight @ value**2
+    order = np.argsort(estimate / price)
+    price, estimate, share = price[order], estimate[order], weight[..., order]
+    ratio, share = estimate / price, share / share.sum(axis=-1, keepdims=True)
+    below = share.cumsum(axis=-1)
+    median = np.mean([ratio[(below < 0.5 + side).sum(axis=-1)] for side in (-1e-9, 1e-9)], axis=0)
+    relative = ratio / median[..., None]
+    value = np.log2(price * (relative + 1) / 2)
+    value -= np.vecdot(share, value)[..., None]
+    spread = np.vecdot(share, value**2)
     return {
-        "cod": 100 * np.average(np.abs(ratio / median - 1), weights=weight),
-        "prd": np.average(ratio, weights=weight) / np.average(ratio, weights=weight * price),
-        "prb": weight @ (value * ratio) / median / spread if spread > 0 else np.nan,
+        "median_ratio": median,
+        "cod": 100 * np.vecdot(share, np.abs(relative - 1)),
+        "prd": share @ ratio * (share @ price) / (share @ estimate),
+        "prb": np.vecdot(share, value * relative) / np.where(spread > 1e-20, spread, np.nan),
     }
+
+
+def lorenz(rate: np.ndarray, exposure: np.ndarray, amount: np.ndarray) -> np.ndarray:
+    """Running totals of exposure, amount and predicted amount ``(3, m)``, by rising rate."""
+    tied = np.unique(rate.astype(np.float32), return_inverse=True)[1]
+    totals = [np.bincount(tied, v) for v in (exposure, amount, rate * exposure)]
+    return np.pad(np.cumsum(totals, axis=1), [(0, 0), (1, 0)])
+
+
+def gini(totals: np.ndarray) -> float:
+    """Twice the area between a Lorenz curve and the diagonal."""
+    exposure, amount, _ = totals
+    return (
+        float(1 - 2 * np.trapezoid(amount, exposure) / exposure[-1] / amount[-1])
+        if amount[-1]
+        else np.nan
+    )
 
 
 def _auc(share: np.ndarray, predicted: np.ndarray, weight: np.ndarray) -> float:

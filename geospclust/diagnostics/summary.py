@@ -5,17 +5,20 @@ from __future__ import annotations
 import html
 import textwrap
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from geospclust.diagnostics.curves import edge_in_words
 from geospclust.diagnostics.effects import distinctions, poor_overlap
 from geospclust.diagnostics.findings import Findings
 from geospclust.diagnostics.moran import MATERIAL
 from geospclust.diagnostics.next_steps import next_steps
 from geospclust.diagnostics.steps_in_words import CHOSEN, covariates_there, main_step
 from geospclust.diagnostics.trends import time_like, trend_in_words
-from geospclust.diagnostics.wording import HEADINGS, NOISE, distance, joined, number, p_value
+from geospclust.diagnostics.units import plain
+from geospclust.diagnostics.wording import HEADINGS, distance, joined, number, p_value
 from geospclust.errors import Note, counted, listing
 from geospclust.model.fields import has_slopes
 
@@ -89,8 +92,8 @@ def _headline(findings: Findings) -> str:
         return f"One region {subject}."
     if findings.has_zones:
         return f"Your {count} zones {subject}."
-    if findings.are_noise:
-        return f"{NOISE} {count} regions {subject}, as requested. {real_borders(findings)}"
+    if findings.noise:
+        return f"{findings.noise} {count} regions {subject}, as requested. {real_borders(findings)}"
     if result.settings["selection"] == "zoning":
         share = result.selection["captured"][result.selection["chosen"]].iloc[0]
         capture = (
@@ -152,8 +155,33 @@ def _fit(findings: Findings) -> str:
     )
 
 
+def rate_in_words(row: Any) -> str:
+    """One row of an optimum, with its bounds."""
+    value, lower, upper = (
+        plain(v, max(abs(row.lower), abs(row.upper)) / 10)
+        for v in (row.value, row.lower, row.upper)
+    )
+    return f"{value} ({lower} to {upper})"
+
+
+def best_rates(findings: Findings) -> str:
+    (feature, cost), table = findings.result.source["optimum"], findings.prescription
+    assert table is not None
+    several = len(table) > 1
+    rates = [
+        rate_in_words(row) + f" in region {row.region}" * several for row in table.itertuples()
+    ]
+    text = f"If one unit of {feature} costs as much as {cost:g} of {findings.scale.name}, "
+    text += f"the {feature} that pays best is {joined(rates, 12)}."
+    return (
+        text
+        + " Since the regions differ only by chance, fit one region and apply one rate."
+        * bool(findings.noise)
+    )
+
+
 def _autocorrelation(findings: Findings) -> str:
-    found, smooth = findings.moran, findings.result.settings["spatial_effect"]
+    found, smooth = findings.moran, findings.result.has_spatial_effect
     if np.isnan(found.p_value):
         return "undefined for these residuals."
     if found.p_value >= 0.05:
@@ -174,7 +202,7 @@ def _autocorrelation(findings: Findings) -> str:
 def _spatial_effect(findings: Findings) -> str | None:
     predictor = findings.result.predictor
     network, scale, projection = predictor.network, predictor.response.scale, predictor.projection
-    if not findings.result.settings["spatial_effect"]:
+    if not findings.result.has_spatial_effect:
         return None
     parts = {}
     if network.field is not None:
@@ -213,6 +241,8 @@ def _cautions(findings: Findings) -> list[str]:
             "other region, so a difference between regions may be a bend in one relationship. "
             "Compare the regions' curves where they do overlap."
         )
+    if (best := findings.prescription) is not None and best["at_edge"].any():
+        cautions["edge"] = edge_in_words(best, result.source["optimum"][0])
     if dates := time_like(result):
         cautions["time"] = (
             f"{dates[0]!r} looks like each row's date, but is fitted as a plain covariate, so "
@@ -250,6 +280,8 @@ def summarise(findings: Findings) -> Summary:
         points["Step"] = f"{step} {CHOSEN}"
     if findings.result.predictor.encoder.clock is not None:
         points["Trend"] = trend_in_words(findings.result, findings.trend(), findings.scale)
+    if findings.prescription is not None:
+        points["Best rate"] = best_rates(findings)
     if effect := _spatial_effect(findings):
         points["Spatial effect"] = effect
     if findings.result.predictor.n_regions > 1 and not findings.is_level_only:

@@ -15,6 +15,7 @@ from geospclust.pipeline.result import Result
 _LOGGED = re.compile(r"(?:log|ln)(?:\((.+)\)|[_ .](.+))|(.+)[_ .](?:log|ln)", re.IGNORECASE)
 _LARGEST_LOG = 40  # a column that runs past this is no logarithm, whatever it is called
 _GENEROUS = 1.18  # so that a standardised covariate has steps of one
+_MOST_VALUES = 100
 _PERIODS = ((3652.5, "ten years"), (365.25, "a year"), (30, "30 days"), (1, "a day"))
 
 
@@ -82,6 +83,26 @@ class Scale:
         width = abs(high - low)
         like = max(min(max(abs(value), width / 2), 5 * width), abs(value) / 10)
         return f"{self.signed(value, like)} ({plain(low, like)} to {plain(high, like)})"
+
+
+def round_values(levels: np.ndarray, skewed: bool) -> np.ndarray:
+    """The least and greatest of these sorted values, and up to about a hundred round ones between.
+
+    For ``skewed`` values they have two figures, and follow the values' own spacing.
+    """
+    low, high, is_whole = levels[0], levels[-1], not (levels % 1).any()
+    power = 10.0 ** math.floor(math.log10((high - low) / _MOST_VALUES))
+    step = max(
+        next(n * power for n in (1, 2, 5, 10) if high - low <= _MOST_VALUES * n * power), is_whole
+    )
+    grid = step * np.arange(math.ceil(low / step), math.floor(high / step) + 1)
+    if skewed and not (is_whole and step == 1):
+        dense = [
+            float(f"{v:.2g}") for v in np.quantile(levels, np.linspace(0, 1, 40), method="nearest")
+        ]
+        grid = np.r_[grid[grid % (5 * step) == 0], dense]
+    grid = np.array([float(f"{v:.12g}") for v in grid])
+    return np.unique(np.r_[low, grid[(low < grid) & (grid < high)], high])
 
 
 def round_step(coding: Numeric, values: np.ndarray) -> tuple[float, str]:

@@ -23,6 +23,7 @@ from geospclust.solvers.borders.outcome import Outcome
 from geospclust.solvers.settings import EM
 from geospclust.solvers.steps.solution import SHAPING_ROWS, grow_experts
 
+_HUGE = 5  # a factor beyond which the least step is too rough a figure to give
 _NARROW = 10.0  # a score under which another choice of covariates or rows may well find no border
 
 
@@ -74,7 +75,9 @@ class Tested:
 
 
 def open_problem(problem: Problem) -> Problem:
-    return replace(problem, varying=None, spatial_effect=False, spatial_slopes=False)
+    return replace(
+        problem, varying=None, spatial_effect=False, spatial_slopes=False, by_response=False
+    )
 
 
 def _searched(result: Result, most: int) -> Tested:
@@ -115,6 +118,8 @@ def _smooth_change(levels: list[str], drifting: list[str]) -> str:
 def _missed(scale: Scale, step: float) -> str:
     if not np.isfinite(step):
         return "There are too few places to show one."
+    if scale.relative and step > np.log(_HUGE):
+        return f"Single rows vary so much that only a step of over {_HUGE} times could have shown."
     size = scale.signed(float(f"{scale.shown(step):.2g}")).removeprefix("+")
     return f"A step of under about {size} in {scale.subject} could have been missed."
 

@@ -67,6 +67,13 @@ def _as_table(X: Any) -> pd.DataFrame:
     return table
 
 
+def blank_table(index: pd.Index | int) -> pd.DataFrame:
+    """Rows to match values to: by these labels, or by position among so many."""
+    return _as_table(
+        pd.DataFrame(index=index) if isinstance(index, pd.Index) else np.empty((index, 0))
+    )
+
+
 def check_order(X: Any, **arguments: Any) -> None:
     """Warn if X has no index, and those of the other arguments disagree on the order of rows."""
     if isinstance(X, _LABELLED):

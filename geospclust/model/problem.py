@@ -66,6 +66,8 @@ class Problem:
         Rows with one number here must share a region.
     cluster : Tensor, (n,), optional
         Rows with one number here share noise. They are the user's ``groups``.
+    by_response : bool
+        Whether zones are to differ in the effects that may vary, whatever the level does.
     trend : Trend, optional
         Present if the last columns of ``x`` are time. No solver sees those: see ``solvers.trends``.
     period : Tensor, (n,), optional
@@ -82,6 +84,7 @@ class Problem:
     varying: Tensor | None = None
     unit: Tensor | None = None
     cluster: Tensor | None = None
+    by_response: bool = False
     trend: Trend | None = None
     period: Tensor | None = None
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,14 @@ def varying_columns(varying: Any, encoder: Encoder) -> np.ndarray | None:
     )
 
 
+def seeks_response(settings: dict[str, Any], rows: Rows) -> bool:
+    """Whether zones were asked for that differ in the effects of named covariates."""
+    varying, count = settings["varying"], settings["n_regions"]
+    asked = settings["selection"] == "zoning" or (isinstance(count, Integral) and int(count) > 1)
+    given = rows.groups is not None and rows.groups.role == "zones"
+    return asked and not given and not isinstance(varying, str) and len(varying) > 0
+
+
 def make_problem(
     rows: Rows,
     chosen: np.ndarray,
@@ -72,7 +81,8 @@ def make_problem(
         penalties=Penalties.on_graph(
             edges, settings["spatial_penalty"], settings["balance_penalty"]
         ),
-        spatial_effect=bool(settings["spatial_effect"]),
+        spatial_effect=bool(settings["spatial_effect"]) or seeks_response(settings, rows),
+        by_response=seeks_response(settings, rows),
         spatial_slopes=settings["spatial_effect"] == "slopes",
         varying=None if varying is None else tensor(varying),
         unit=tensor(groups.index[chosen]) if groups and groups.role == "units" else None,

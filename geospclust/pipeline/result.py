@@ -77,6 +77,13 @@ class Predictor:
     def n_regions(self) -> int:
         return self.network.gate.n_regions
 
+    def on_link_scale(self, eta: float) -> float:
+        """A standardised linear predictor as the response itself, its log or its log-odds."""
+        unit = (
+            float(self.family.mean(self.tensor(np.zeros(1))).log()) if self.family.log_link else 0
+        )
+        return eta * self.response.scale + self.response.centre + unit
+
     def tensor(self, values: np.ndarray) -> torch.Tensor:
         return self.network.noise.new_tensor(values)
 
@@ -181,6 +188,12 @@ class Result:
             "crs": crs,
             "varying": varying,
         }
+
+    @property
+    def has_spatial_effect(self) -> bool:
+        """Whether one was asked for, or came with zones that leave the level to it."""
+        network = self.predictor.network
+        return bool(self.settings["spatial_effect"] or network.field or network.kriging)
 
     @cached_property
     def locations(self) -> Locations:

@@ -60,6 +60,14 @@ def _opened(path: Path, name: str) -> QgsVectorLayer:
     return layer
 
 
+def sheets(path: str) -> list[str]:
+    """The names of the tables that the engine's workbook has."""
+    known = ("regions", "units", "effects", "factors", "trend")
+    return [
+        name for name in known if QgsVectorLayer(f"{path}|layername={name}", "", "ogr").isValid()
+    ]
+
+
 class Input:
     """A source's features, read once: they may be a selection, or have edits not yet saved."""
 

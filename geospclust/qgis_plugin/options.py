@@ -25,6 +25,8 @@ class Option:
     kind : {"field", "fields", "switch", "integer", "number", "text", "choice"}
     choices : dict
         The label of each choice, and its arguments.
+    priced_by : str
+        The name of the number that follows this field in its flag. That option has no flag.
     """
 
     name: str
@@ -36,6 +38,7 @@ class Option:
     choices: dict[str, str] | None = None
     advanced: bool = True
     required: bool = False
+    priced_by: str = ""
 
     def parameter(self) -> Any:
         named, optional = (self.name, self.label), not self.required and self.default is None
@@ -83,8 +86,11 @@ class Option:
             values = [read(*given)]
         if self.kind == "text":
             values = list(filter(None, [tool.parameterAsString(*given).strip()]))
+        if self.priced_by:
+            cost = tool.parameterAsDouble(parameters, self.priced_by, context)
+            values = [f"{value}={cost}" for value in values]
         # With "=", a name that starts with a dash is no flag.
-        return [f"{self.flag}={value}" for value in values]
+        return [f"{self.flag}={value}" for value in values if self.flag]
 
 
 _ASSIGN = "the tool “Assign projection”"
@@ -217,6 +223,13 @@ MODEL = (
         choices={"Level and effects": "", "Level only": "--varying=level"},
     ),
     Option(
+        "RESPONSE_TO",
+        "Or in their response to",
+        "field",
+        "--varying",
+        "A covariate such as nitrogen. Zones then follow its effect, whatever the level does.",
+    ),
+    Option(
         "UNITS",
         "Units to keep whole",
         "field",
@@ -269,7 +282,25 @@ MODEL = (
     NO_DATA,
     Option("SEED", "Seed", "integer", "--seed", "The same seed gives the same result.", 0),
 )
+PRESCRIPTION = (
+    Option(
+        "OPTIMUM",
+        "Find the best amount of",
+        "field",
+        "--optimum",
+        "A covariate such as nitrogen. Each region gets the amount that pays best.",
+        priced_by="COST",
+    ),
+    Option("COST", "Its cost", "number", "", "Of one unit of it, in units of the response.", 0),
+)
 PREDICTION = (
+    Option(
+        "EXPLAIN",
+        "Explain each value",
+        "switch",
+        "--explain",
+        "Adds a sentence on why, and a field for each part of the prediction.",
+    ),
     Option(
         "INTERVAL",
         "Prediction interval",
@@ -298,6 +329,14 @@ VALIDATION = (
         "--folds=forward",
         "In place of blocks. It needs a time.",
     ),
+    Option(
+        "ROLL",
+        "Existing values",
+        "field",
+        "--roll",
+        "Such as today's assessments. The ratio study scores them beside the model's.",
+    ),
+    Option("BY", "Ratio study by", "field", "--by", "Its groups, in place of the regions."),
     Option(
         "SKIP_COMPARISON",
         "Skip the comparison with simpler models",

@@ -13,6 +13,7 @@ from typing import Any
 from qgis.core import (
     QgsProcessing,
     QgsProcessingAlgorithm,
+    QgsProcessingContext,
     QgsProcessingException,
     QgsProcessingParameterFeatureSource,
     QgsProcessingUtils,
@@ -77,6 +78,12 @@ class Run:
             return sink
 
         return open_sink
+
+    def load(self, source: str, title: str, output: str) -> None:
+        """Add a layer to the project afterwards, if QGIS is to load this tool's results."""
+        details = QgsProcessingContext.LayerDetails(title, self.context.project(), output)
+        details.forceName = True
+        self.context.addLayerToLoadOnCompletion(source, details)
 
     def destination(self, name: str) -> str:
         """Where a file is wanted, or nothing. A temporary one gets a new name on each asking."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 import json
 from pathlib import Path
 
@@ -49,7 +48,7 @@ class FindRegions(Tool):
         "with each feature's region, fitted value and residual. Save the model to use it in "
         "<i>Predict</i>."
     )
-    options = options.MODEL
+    options = options.MODEL + options.PRESCRIPTION
 
     def outputs(self) -> None:
         self.addParameter(_layer("REGIONS", "Regions", _KINDS.TypeVectorPolygon))
@@ -57,11 +56,12 @@ class FindRegions(Tool):
         self.addParameter(_layer("OBSERVATIONS", "Observations"))
         self.addParameter(_file("REPORT", "Report", _HTML))
         self.addParameter(_file("MODEL", "Model", _MODEL))
+        self.addParameter(_file("TABLES", "Tables", "Spreadsheets (*.xlsx)"))
         self.addOutput(QgsProcessingOutputString("VERDICT", "Verdict"))
         self.addOutput(QgsProcessingOutputNumber("REGION_COUNT", "Number of regions found"))
 
     def work(self, run: Run) -> None:
-        files = {"REPORT": "report.html", "MODEL": "model.gsc"}
+        files = {"REPORT": "report.html", "MODEL": "model.gsc", "TABLES": "tables.xlsx"}
         wanted = ["gpkg", *(name.lower() for name in files if run.destination(name))]
         run.engine("fit", INPUT_FILE, "--out=results", f"--outputs={','.join(wanted)}")
         out = run.folder / "results"
@@ -79,6 +79,9 @@ class FindRegions(Tool):
         run.input.join(results, "observations", run.sink("OBSERVATIONS", styles.residuals))
         for name, file in files.items():
             run.deliver(name, out / file)
+        if place := run.destination("TABLES"):
+            for sheet in layers.sheets(place):
+                run.load(f"{place}|layername={sheet}", f"Table of {sheet}", "TABLES")
         run.results.update(VERDICT=verdict["kind"], REGION_COUNT=count)
 
 
@@ -123,14 +126,8 @@ class Evaluate(Tool):
         printed = run.engine("evaluate", INPUT_FILE, "--out=results").rpartition("\nWrote ")[0]
         printed, out = options.in_dialog_terms(printed, self.options), run.folder / "results"
         run.feedback.pushConsoleInfo(printed)
-        page = out / "report.html"
-        page.write_text(
-            '<!DOCTYPE html><meta charset="utf-8"><title>Evaluation</title><h1>Evaluation</h1>'
-            f'<pre style="white-space: pre-wrap">{html.escape(printed)}</pre>',
-            "utf-8",
-        )
         run.input.join(out / "held_out.gpkg", "held_out", run.sink("HELD_OUT", styles.residuals))
-        run.deliver("REPORT", page)
+        run.deliver("REPORT", out / "evaluation.html")
         measures = {
             row["measure"]: row["value"] for row in _read(out / "evaluation.json")["metrics"]
         }

@@ -64,7 +64,11 @@ def solve(
     if count == 1:
         return finish(problem, problem, torch.ones_like(problem.y)[None], job.em, rng, progress)
     progress("searching for regions", 0)
-    if not zoning and (brief := find_in_window(problem, [[count]], job.em)) and brief.evidence > 0:
+    if (
+        not (zoning or problem.by_response)
+        and (brief := find_in_window(problem, [[count]], job.em))
+        and brief.evidence > 0
+    ):
         lasting = find_borders(replace(problem, period=None), [[count]], job.em)
         if (found := stronger(lasting, brief)).whole is not None:
             return deliver(job, found, rng, rest)
@@ -73,18 +77,22 @@ def solve(
     chained = run_chains(sample, [count], job.em.starts)[count]
     has_slopes = sample.terms.shape[1] > 1
     # Steps in level that leave no pattern may yet be a summary of a faint drift.
-    if len(rows) == len(problem) and chained.is_complete and has_slopes and not zoning:
+    is_settled = len(rows) == len(problem) and chained.is_complete and has_slopes
+    if is_settled and not (zoning or problem.by_response):
         return finish(problem, problem, chained.member, job.em, rng, rest)
     found = Finding(problem, rows, Search(sample.within(chained.labels)))
     # Where the chains leave nothing unexplained, a region may be too small for them to see.
     propose(found.search, range(2 if chained.is_complete else count, count + 1), chained.labels)
     best = found.search.best
-    if best and (best.score > 0 or (best.fit.terms > 1 and found.share_explained() > _MUCH)):
+    if problem.by_response:
+        if best and best.fit.count == count and found.score_of_slopes() > 0:
+            return deliver(job, found, rng, rest)
+    elif best and (best.score > 0 or (best.fit.terms > 1 and found.share_explained() > _MUCH)):
         found = found.with_small_regions([count])
         if found.winner.fit.count == count:
             return deliver(job, found, rng, rest)
         return finish(problem, problem.take(rows), chained.member, job.em, rng, rest)
-    if zoning or not problem.spatial_effect:
+    if zoning or problem.by_response or not problem.spatial_effect:
         progress("fitting a smooth model", 0.25)
         zoner = Zoner(problem, count, job.em, job.cells)
         progress("cutting it into zones", 0.7)

@@ -41,7 +41,7 @@ def _outline_sites(points: np.ndarray, unit: np.ndarray) -> np.ndarray:
     )
 
 
-def _square_km(shapes: np.ndarray, crs: CRS | None) -> np.ndarray:
+def square_km(shapes: np.ndarray, crs: CRS | None) -> np.ndarray:
     if crs is None:
         raise InputError(
             "size='area' needs a CRS, to measure km². Declare one with set_crs (--crs)."
@@ -141,7 +141,7 @@ class Mosaic:
         """Each cell's area."""
         locations = self.locations
         shapes = locations.from_plane(self.pieces) if self.drawn else locations.clipped(self.pieces)
-        return np.bincount(self.cell_of_piece, _square_km(shapes, locations.crs), self.count)
+        return np.bincount(self.cell_of_piece, square_km(shapes, locations.crs), self.count)
 
     def labelled(self, owner: np.ndarray, count: int) -> LabelledPolygons:
         """The polygons of the regions that these cells' labels make."""

@@ -115,5 +115,7 @@ def result(found: Result, sizes: Sizes) -> None:
         flag = found.source.get(name)
         require(flag is None or isinstance(flag, kind), f"has an impossible {name} for its command")
     require(all(isinstance(v, str) for v in found.source.get("no_data") or []), "has odd no_data")
+    asked = found.source.get("optimum", ["", 0.0])
+    require(isinstance(asked, list) and [*map(type, asked)] == [str, float], "has an odd optimum")
     table = found.selection
     require(table["chosen"].dtype == bool and table["chosen"].sum() == 1, "chose no candidate")

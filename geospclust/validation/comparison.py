@@ -111,18 +111,8 @@ def _fold(
     study: Study, train: np.ndarray, test: np.ndarray, blocked: bool
 ) -> dict[str, np.ndarray]:
     model, new = study.refit(train), study.arguments(test)
-    one = (
-        model
-        if model.n_regions_ == 1
-        else study.refit(
-            train,
-            grouped=False,
-            n_regions=1,
-            selection="auto",
-            min_region_size=None,
-            max_region_size=None,
-        )
-    )
+    effect = model.spatial_effect or model._findings.result.has_spatial_effect
+    one = model if model.n_regions_ == 1 else study.refit_as_one(train, spatial_effect=effect)
     with collected_warnings():
         ours = {MODEL: model.predict(**new), ONE_REGION: one.predict(**new)}
         if study.rows.groups is not None and study.rows.groups.role == "zones":

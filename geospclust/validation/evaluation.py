@@ -4,17 +4,23 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-from geospclust.diagnostics.metrics import errors
+from geospclust.diagnostics.metrics import errors, gini, lorenz
 from geospclust.diagnostics.moran import moran
+from geospclust.diagnostics.ratios import ratio_study
+from geospclust.diagnostics.units import plain
 from geospclust.errors import collected_warnings, warn
+from geospclust.inputs import frames
 from geospclust.inputs.habits import logarithm_base
+from geospclust.inputs.response import finite
 from geospclust.inputs.training import Given
+from geospclust.outputs.pages.scorecard import write_scorecard
 from geospclust.parallel import run_jobs
 from geospclust.pipeline.result import precision
 from geospclust.runtime import progress_bar
@@ -37,36 +43,112 @@ class Evaluation:
         The measures in each fold, with its size and its number of regions.
     predictions : GeoDataFrame
         Each row's ``fold``, ``observed``, ``predicted``, ``residual`` and 90% interval.
+    lift : DataFrame or None
+        For counts and amounts, the ``predicted`` and ``observed`` rate in each ``tenth`` of the
+        exposure, ``ranked_by`` the model and by the same model with no location.
     """
 
     metrics: pd.DataFrame
     folds: pd.DataFrame
     predictions: gpd.GeoDataFrame
+    lift: pd.DataFrame | None
     _study: Study
     _log_target: bool
+    _roll: np.ndarray | None
+    _is_forward: bool
+
+    @cached_property
+    def _regions(self) -> np.ndarray:
+        """Each row's, in one further fit to all the rows; -1 if it has no held-out prediction."""
+        used, labels = self._study.rows.used, np.full(len(self.predictions), -1)
+        labels[used] = (
+            0
+            if self._study.model.n_regions == 1
+            else self._study.refit(np.flatnonzero(used)).labels_
+        )
+        return np.where(self.predictions["fold"] < 0, -1, labels)
 
     @cached_property
     def by_region(self) -> pd.DataFrame:
         """The held-out measures within each region of one further fit, to all the rows."""
-        study, predicted = self._study, self.predictions["predicted"].to_numpy()
-        used, table = np.flatnonzero(study.rows.used), {}
-        labels = study.refit(used).labels_
-        for k in np.unique(labels).tolist():
-            rows = used[(labels == k) & np.isfinite(predicted[used])]
-            if len(rows):
-                found = errors(
-                    study.rows.observed[rows],
-                    predicted[rows],
-                    study.family,
-                    study.weight(rows),
-                    self._log_target,
-                )
-                table[k] = {"n_obs": len(rows)} | found
+        study, predicted, table = self._study, self.predictions["predicted"].to_numpy(), {}
+        for k in np.unique(self._regions[self._regions >= 0]).tolist():
+            rows = np.flatnonzero(self._regions == k)
+            known = study.rows.observed[rows], predicted[rows], study.family, study.weight(rows)
+            table[k] = {"n_obs": len(rows)} | errors(*known, self._log_target)
         return pd.DataFrame.from_dict(table, orient="index").rename_axis("region")
+
+    def ratio_study(self, by: Any = None) -> pd.DataFrame:
+        """The ratio study of the held-out values and of any ``roll``, on the same sales.
+
+        Each has a row for ``"all"`` and one for each group: those of ``by``, or else the regions.
+        """
+        tested = (self.predictions["fold"] >= 0).to_numpy()
+        money = self.predictions[["observed", "predicted"]]
+        price, value = (np.exp(money) if self._log_target else money).to_numpy().T
+        if by is None:
+            group = pd.Series(self._regions, dtype="category").cat.rename_categories("Region {}".format)
+        else:
+            group = frames.column(by, self.predictions[[]], "by")[0]
+        group, found = group[tested].reset_index(drop=True), {}
+        for whose, values in {"model": value, "roll": self._roll}.items():
+            if values is not None:
+                sales = (
+                    pd.Series(v[tested], self.predictions.index[tested]) for v in (values, price)
+                )
+                parts = [ratio_study(*sales)]
+                with collected_warnings():
+                    parts += [ratio_study(values[tested], price[tested], group)] * (
+                        group.nunique() > 1
+                    )
+                found[whose] = pd.concat(parts)
+        return pd.concat(found, names=["values", "group"])
+
+    @property
+    def _has_ratios(self) -> bool:
+        return self._log_target or self._roll is not None
+
+    def _opening(self) -> list[str]:
+        tested = self.predictions[self.predictions["fold"] >= 0]
+        unseen = "a fit to earlier times only" if self._is_forward else "a fit that had not seen it"
+        text = f"Each of {len(tested):,} rows was predicted by {unseen}."
+        if self._study.family.name == "gaussian":
+            miss = np.expm1(-tested["residual"]) * 100 if self._log_target else tested["residual"]
+            inside = tested["observed"].between(tested["lower"], tested["upper"]).mean()
+            text += (
+                f" Half of the predictions are within {plain(miss.abs().median())}"
+                f"{'%' * self._log_target} of the truth. The {LEVEL:.0%} intervals hold it in "
+                f"{inside:.0%} of the rows."
+            )
+        return [text]
+
+    def _write(self, path: Path, ratios: pd.DataFrame | None, *beside: Any) -> None:
+        tables = (
+            {} if ratios is None else {f"The {w}'s": ratios.loc[w] for w in ratios.index.unique(0)}
+        )
+        name = self._study.name
+        name = name.removeprefix("log(").removesuffix(")") if name.startswith("log(") else name
+        write_scorecard(path, name, self._opening(), self.metrics, tables, self.lift, *beside)
+
+    def report(self, path: str | Path, by: Any = None) -> None:
+        """Write one HTML page for a client, with any ratio study and lift chart."""
+        self._write(Path(path), self.ratio_study(by) if self._has_ratios else None)
 
     def __repr__(self) -> str:
         table = self.metrics.to_string(float_format="{:,.4f}".format)
         return f"Held-out results over {len(self.folds)} folds\n{table}"
+
+
+def _totals(study: Study, rows: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    weight, exposure = study.weight(rows), np.exp(study.rows.offset[rows])
+    weight = np.ones(len(rows)) if weight is None else weight
+    return lorenz(mean / exposure, weight * exposure, weight * study.rows.observed[rows])
+
+
+def _lift(totals: np.ndarray) -> pd.DataFrame:
+    cuts = np.linspace(0, totals[0, -1], 11)
+    observed, predicted = (np.diff(np.interp(cuts, totals[0], v)) / cuts[1] for v in totals[1:])
+    return pd.DataFrame({"tenth": range(1, 11), "predicted": predicted, "observed": observed})
 
 
 def score(
@@ -79,9 +161,9 @@ def score(
         observed = study.rows.observed[rows]
         residual = study.family.pearson(observed, mean) * np.sqrt(scaled[rows])
         found = moran(residual, nearest_sites(study.points[rows])).I if len(rows) > 9 else np.nan
-        return errors(observed, mean, study.family, study.weight(rows), log_target) | {
-            "moran_i": found
-        }
+        ranking = {"gini": gini(_totals(study, rows, mean))} if study.family.log_link else {}
+        plainly = errors(observed, mean, study.family, study.weight(rows), log_target)
+        return plainly | ranking | {"moran_i": found}
 
     tests = [test for _, test in splits]
     folds = pd.DataFrame([measures(*pair) for pair in zip(tests, predicted, strict=True)])
@@ -92,10 +174,15 @@ def score(
     return metrics, folds.rename_axis("fold")
 
 
-def _fold(study: Study, train: np.ndarray, test: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+def _fold(study: Study, train: np.ndarray, test: np.ndarray) -> tuple[np.ndarray, int]:
+    """The mean, its bounds, and for a rate the mean with no location; and the number of regions."""
     model, new = study.refit(train), study.arguments(test)
+    bare = model
+    if study.family.log_link and (model.n_regions_ > 1 or model.spatial_effect):
+        bare = study.refit_as_one(train, spatial_effect=False)
     with collected_warnings():
-        return model.predict(**new), model.predict_interval(**new, level=LEVEL), model.n_regions_
+        mean, bounds = model.predict(**new), model.predict_interval(**new, level=LEVEL)
+        return np.c_[mean, bounds, mean if bare is model else bare.predict(**new)], model.n_regions_
 
 
 def evaluate(
@@ -113,6 +200,7 @@ def evaluate(
     time: Any = None,
     cv: Any = 5,
     log_target: bool = False,
+    roll: Any = None,
     random_state: Any = 0,
     n_jobs: int | None = None,
     verbose: bool = False,
@@ -131,11 +219,18 @@ def evaluate(
     log_target : bool
         Say that ``y`` is a natural log, to get MAE and MAPE on the original scale, and the
         assessors' COD, PRD and PRB.
+    roll : Series, array or str, optional
+        Existing values, in money, for the ratio study to score beside the model's.
     random_state : int
         Seeds the blocks, and the model if it has no seed.
     n_jobs : int, optional
         Folds fitted at once, through joblib.
     """
+    if roll is not None:
+        table = frames.split(X, geometry)[0]
+        column, rest = frames.column(roll, table, "roll")
+        X = X.drop(columns=table.columns.difference(rest.columns)) if isinstance(roll, str) else X
+        roll = finite(column, "roll")
     study = Study.of(
         model,
         Given(X, y, geometry, None, offset, sample_weight, units, zones, size, groups, time),
@@ -151,19 +246,24 @@ def evaluate(
     splits = study.splits(cv)
     with progress_bar(verbose) as progress:
         found = run_jobs(_fold, [(study, *s) for s in splits], n_jobs, progress, "fitting folds")
-    metrics, folds = score(study, splits, [mean for mean, _, _ in found], log_target)
-    folds = folds.assign(n_obs=[len(test) for _, test in splits], n_regions=[k for *_, k in found])
-    observed = study.rows.observed
-    fold, values = np.full(len(observed), -1), np.full((len(observed), 3), np.nan)
-    for k, ((_, test), (mean, bounds, _)) in enumerate(zip(splits, found, strict=True)):
-        fold[test], values[test] = k, np.column_stack([mean, bounds])
-    predicted, lower, upper = values.T
+    metrics, folds = score(study, splits, [each[:, 0] for each, _ in found], log_target)
+    folds = folds.assign(n_obs=[len(test) for _, test in splits], n_regions=[k for _, k in found])
+    observed, lift = study.rows.observed, None
+    fold, values = np.full(len(observed), -1), np.full((len(observed), 4), np.nan)
+    for k, ((_, test), (each, _)) in enumerate(zip(splits, found, strict=True)):
+        fold[test], values[test] = k, each
+    predicted, lower, upper, placeless = values.T
+    if study.family.log_link:
+        rival = score(study, splits, [each[:, 3] for each, _ in found], False)[0]
+        metrics.loc["gini_no_location"] = rival.loc["gini"]
+        tested, means = np.flatnonzero(fold >= 0), {"model": predicted, "no location": placeless}
+        lifts = {name: _lift(_totals(study, tested, mean[tested])) for name, mean in means.items()}
+        lift = pd.concat(lifts, names=["ranked_by"]).reset_index(level=0).reset_index(drop=True)
     columns = {
         "fold": fold,
         "observed": observed,
         "predicted": predicted,
         "residual": observed - predicted,
     }
-    return Evaluation(
-        metrics, folds, study.on_rows(columns | {"lower": lower, "upper": upper}), study, log_target
-    )
+    rows = study.on_rows(columns | {"lower": lower, "upper": upper})
+    return Evaluation(metrics, folds, rows, lift, study, log_target, roll, isinstance(cv, str))

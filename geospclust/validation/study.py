@@ -143,6 +143,11 @@ class Study:
             model = clone(self.model).set_params(**changes)
             return model.fit(y=self._checked(self.rows.observed, rows), **given)
 
+    def refit_as_one(self, rows: np.ndarray, **changes: Any) -> Any:
+        """The same with one region."""
+        free = dict.fromkeys(("min_region_size", "max_region_size"))
+        return self.refit(rows, grouped=False, n_regions=1, selection="auto", **free, **changes)
+
     def _limits(self, rows: np.ndarray) -> dict[str, Any]:
         """The size limits, scaled to the part of the whole that these rows are."""
         if self.rows.groups is not None and self.rows.groups.role == "zones":

@@ -130,6 +130,7 @@ def test_ratio_statistics_are_assesspys():
     sample = assesspy.ccao_sample()
     price, estimate = sample["sale_price"], sample["estimate"]
     found = assessment(price.to_numpy(float), estimate.to_numpy(float), np.ones(len(price)))
+    assert found.pop("median_ratio") == pytest.approx((estimate / price).median())
     assert found == pytest.approx(
         {name: getattr(assesspy, name)(estimate, price) for name in found}
     )

@@ -127,7 +127,19 @@ def check_a_batch_of_filtered_layers():
         assert len(rows) == layer.featureCount() <= 200
         assert max(abs(r["predicted"] - slope * r[SIZE] - r["b"]) for r in rows) < 0.5
         assert 0.15 < found["RMSE"] < 0.3
-        assert "rmse" in Path(found["REPORT"]).read_text("utf-8")
+        assert "RMSE" in Path(found["REPORT"]).read_text("utf-8")
+
+
+def check_a_prescription_and_its_tables():
+    given = FIT | {"INPUT": sales(), "N_REGIONS": 2, "TIME": "fid"}
+    given |= {"OPTIMUM": SIZE, "COST": 0.5, "REGIONS": TEMPORARY}
+    processing.runAndLoadResults("geospclust:findregions", given | {"TABLES": TEMPORARY})
+    loaded = {each.name(): each for each in core.QgsProject.instance().mapLayers().values()}
+    rates = [region["optimum"] for region in loaded["Regions"].getFeatures()]
+    assert rates[0] < -2 and rates[1] > 2  # the east loses by it, and the west gains
+    listed = [row[f"Best {SIZE}"] for row in loaded["Table of regions"].getFeatures()]
+    assert max(abs(a - b) for a, b in zip(rates, listed, strict=True)) < 1e-9
+    assert loaded["Table of trend"].featureCount() > 4 and "Table of units" not in loaded
 
 
 def check_cancelling_a_background_task():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from decimal import Decimal
 from pathlib import Path
+from typing import Any
 
 import geopandas as gpd
 import numpy as np
@@ -15,6 +16,7 @@ from geospclust.outputs.files.columns import as_text, exact_numbers, ids_as_colu
 
 _FORMULA = r"^(?=\s*[=+\-@]|[\t\r])"
 _SHEET_ROWS, _CELL_LENGTH = 1_048_575, 32_767
+_WIDEST = 100  # characters in a column
 _LARGEST_IN_CELL = 10**15 - 1  # a spreadsheet keeps 15 digits of a number
 
 
@@ -82,6 +84,46 @@ def write_csv(frame: gpd.GeoDataFrame, path: Path) -> None:
     )
 
 
+def _keep_text(sheet: Any) -> None:
+    for row in sheet.iter_rows():
+        for cell in row:
+            if cell.data_type in ("f", "e"):
+                cell.data_type = "s"
+
+
+def write_sheets(tables: dict[str, pd.DataFrame], path: Path) -> None:
+    """Small tables for people: with headings that stay in view, and columns that fit."""
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+    from openpyxl.styles import Alignment, Font
+
+    def legal(value: Any) -> Any:
+        """The format's own escape stands for a control character."""
+        if isinstance(value, str):
+            return ILLEGAL_CHARACTERS_RE.sub(lambda c: f"_x{ord(c[0]):04X}_", value)[:_CELL_LENGTH]
+        return value
+
+    with pd.ExcelWriter(path, engine="openpyxl") as writer:
+        for name, table in tables.items():
+            table.map(legal).rename(columns=legal).to_excel(writer, sheet_name=name, index=False)
+            _keep_text(sheet := writer.sheets[name])
+            sheet.freeze_panes = "A2"
+            for column in sheet.columns:
+                width = max(len(str(c.value)) if c.data_type == "s" else 10 for c in column)
+                sheet.column_dimensions[column[0].column_letter].width = min(width + 3, _WIDEST)
+                column[0].font = Font(bold=True)
+                for cell in column:
+                    if cell.is_date and not (cell.value.hour or cell.value.minute):
+                        cell.number_format = "yyyy-mm-dd"
+                    elif (
+                        isinstance(cell.value, float) and cell.value % 1 and abs(cell.value) > 0.01
+                    ):
+                        cell.number_format = "#,##0" if abs(cell.value) >= 1000 else "0.000"
+                    if width > _WIDEST:
+                        cell.alignment = Alignment(
+                            horizontal="left", vertical="top", wrap_text=True
+                        )
+
+
 def write_xlsx(frame: gpd.GeoDataFrame, path: Path) -> None:
     """Every text cell is typed as text, so its content is kept as it is."""
     from openpyxl.utils.exceptions import IllegalCharacterError
@@ -99,10 +141,7 @@ def write_xlsx(frame: gpd.GeoDataFrame, path: Path) -> None:
     try:
         with pd.ExcelWriter(path, engine="openpyxl") as writer:
             table.to_excel(writer, sheet_name="predictions", index=False)
-            for row in writer.sheets["predictions"].iter_rows():
-                for cell in row:
-                    if cell.data_type in ("f", "e"):
-                        cell.data_type = "s"
+            _keep_text(writer.sheets["predictions"])
     except IllegalCharacterError:
         raise InputError(
             "Some text holds control characters, which a spreadsheet cannot. Use .gpkg or .csv."

@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from geospclust.diagnostics.curves import position_of
 from geospclust.diagnostics.differences import Effect
 from geospclust.diagnostics.findings import Findings
 from geospclust.diagnostics.next_steps import python_call
 from geospclust.diagnostics.steps_in_words import CHOSEN, main_step, region_name, when_there
-from geospclust.diagnostics.summary import summarise
+from geospclust.diagnostics.summary import best_rates, rate_in_words, summarise
 from geospclust.diagnostics.trends import time_like, times_of, trend_in_words
+from geospclust.diagnostics.units import plain
 from geospclust.diagnostics.wording import number
 from geospclust.inputs.encoding import Numeric
 from geospclust.outputs.atomic import replacing
@@ -61,6 +63,41 @@ def _curve(findings: Findings, atlas: Atlas, feature: str) -> str:
         for k, part in table.groupby("region")
     ]
     return charts.line_chart(lines, feature, scale.name, dates=dates)
+
+
+def _responses(findings: Findings, atlas: Atlas) -> dict[str, Any]:
+    """Each region's curve for the covariates that zones or a prescription are about."""
+    scale, best, drawn = findings.scale, findings.prescription, []
+    asked = findings.result.source.get("optimum", [])[:1]
+    for name in [
+        n for n in dict.fromkeys([*asked, *findings.by_response]) if n in _numeric(findings)
+    ]:
+        table = findings.factors(position_of(findings.result, name), from_least=True)
+        if table["value"].dtype.kind == "M":
+            continue
+        names = ["change", "lower", "upper"]
+        table[names] = table[names].map(scale.shown)
+        lines = [
+            charts.Line(
+                atlas.view.colours[k] if k >= 0 else _INK, *part[["value", *names]].to_numpy().T
+            )
+            for k, part in table.groupby("region")
+        ]
+        up = f"Gain in {scale.subject}" + " (%)" * scale.relative
+        drawn.append((name, charts.line_chart(lines, name, up)))
+    areas = findings.regions.get("area_ha")
+    rates = [
+        (
+            atlas.view.colours[row.region],
+            region_name(findings, row.region),
+            areas is not None and plain(areas[row.region]),
+            rate_in_words(row),
+            row.at_edge,
+        )
+        for row in ([] if best is None else best.itertuples())
+    ]
+    text = "" if best is None else best_rates(findings)
+    return {"charts": drawn[:_MOST_CURVES], "rates": rates, "text": text, "feature": "".join(asked)}
 
 
 def _date_cards(findings: Findings, atlas: Atlas) -> list[_Card]:
@@ -173,6 +210,15 @@ def _all_effects(findings: Findings) -> list[list[str]]:
     return rows
 
 
+def _in_key(findings: Findings, region: int) -> str:
+    """What the map's key says of a region: its best rate, or else a zone's level."""
+    if "optimum" in (table := findings.regions):
+        rate = plain(table["optimum"][region], table["optimum"].abs().max() / 10)
+        return f": {rate} {findings.result.source['optimum'][0]}"
+    by_level = findings.are_zones and not findings.by_response
+    return f": {story.short_level(findings, region)}" * by_level
+
+
 def _regions(findings: Findings, atlas: Atlas) -> list[dict[str, Any]]:
     table, scale = findings.regions, findings.scale
     means = np.exp(table["mean_obs"]) if scale.logged else table["mean_obs"]
@@ -183,8 +229,7 @@ def _regions(findings: Findings, atlas: Atlas) -> list[dict[str, Any]]:
             "place": story.place(findings, atlas, k),
             "rows": f"{table['n_obs'][k]:,}",
             "mean": number(means[k]),
-            "short": region_name(findings, k)
-            + f": {story.short_level(findings, k)}" * findings.are_zones,
+            "short": region_name(findings, k) + _in_key(findings, k),
             "level": story.level(findings, k),
             "credible": story.credible_level(findings, k) if findings.is_level_only else "",
         }
@@ -281,6 +326,7 @@ def write_report(
         **_body(findings, atlas),
         **(steps := _steps(findings)),
         time=_in_time(findings, atlas, bool(steps["steps"])),
+        responses=_responses(findings, atlas),
         has_zones=findings.has_zones,
         title=title,
         finding=story.finding(findings, atlas),

@@ -11,7 +11,7 @@ from geospclust.diagnostics.moran import MATERIAL
 from geospclust.diagnostics.steps_in_words import about_given_zones, region_name
 from geospclust.diagnostics.trends import common_index
 from geospclust.diagnostics.units import plain
-from geospclust.diagnostics.wording import NOISE
+from geospclust.diagnostics.wording import joined
 from geospclust.errors import InputError, counted
 from geospclust.outputs.pages import context
 from geospclust.outputs.pages.atlas import Atlas
@@ -158,8 +158,11 @@ def finding(findings: Findings, atlas: Atlas) -> list[str]:
     if len(atlas.view.regions) > 1:
         if findings.has_zones:
             return about_given_zones(findings)
-        if findings.are_noise:
-            return [*sentences, NOISE]
+        if findings.noise:
+            return [*sentences, findings.noise]
+        if names := findings.by_response:
+            drawn = f"The regions are drawn to differ in their response to {joined(names)}."
+            return [*sentences, drawn, *(difference(findings, e) for e in differing(findings)[:1])]
         if findings.are_zones:
             return [*sentences, _zones(findings), _levels(findings)]
         if _unsure(findings)[1].max() > _DOUBTFUL and findings.borders["real"].any():
@@ -259,7 +262,7 @@ def what_is_left(findings: Findings, atlas: Atlas) -> str:
                 f" At {share:.0%} of places {name} is steadily {side} the model"
                 f", {context.where(atlas.view, classes == k)}."
             )
-    if found.I >= MATERIAL and not findings.result.settings["spatial_effect"]:
+    if found.I >= MATERIAL and not findings.result.has_spatial_effect:
         text += " To predict, fit again with the spatial effect (--spatial-effect)."
     return text
 

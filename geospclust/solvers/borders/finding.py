@@ -171,6 +171,12 @@ class Finding:
         regional = replace(fit, effects=apart).regional(sample).var()
         return float(regional / (regional + self._carried[:2].sum(axis=0).var() + 1e-300))
 
+    def score_of_slopes(self) -> float:
+        """The winner's score, less whatever its regions earn by their levels alone."""
+        won, sample = self.winner, self.search.sample
+        levels = settled(sample, Linearised(sample, won.fit).with_regions(won.fit.labels, 1), 4)
+        return won.score - max(levels.evidence - self.search.null.evidence, 0)
+
     def with_small_regions(self, allowed: Collection[int], least_share: float = 0.0) -> Finding:
         """Scan all the rows for what the sample has missed, and search again with those rows."""
         problem, fit = self.problem, self.winner.fit

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from geospclust.model.fields import MOST_OCTAVES, Field, octaves_size, term_values
 from geospclust.model.hidden import Hidden
+from geospclust.model.problem import Problem
 from geospclust.solvers.steps.design import Design, repeats_places
 from geospclust.solvers.steps.experts import Estimate, fit_experts
 from geospclust.solvers.steps.screening import SIGNIFICANT, row_scores, varying_over_map
@@ -59,6 +60,15 @@ def _with_more_terms(
     best = best[significance[best] > bar]
     sizes = torch.cat([field.sizes, torch.full_like(best, octaves_size(_OCTAVES))])
     return field.with_terms(torch.cat([field.terms, terms[:, best]], dim=1), sizes)
+
+
+def with_free_terms(field: Field, problem: Problem, hidden: Hidden) -> Field:
+    """With a drifting line and bend for each covariate that may vary, needed or not."""
+    terms = torch.cat([_lines(hidden.covariates, problem.x), _bends(hidden)], dim=1)
+    wanted = (terms[1] < 3) & (terms[2] < 0)
+    terms = terms[:, wanted if problem.varying is None else wanted & problem.varying[terms[0]]]
+    terms = terms[:, :_MOST_TERMS]
+    return field.with_terms(terms, torch.full_like(terms[0], octaves_size(_OCTAVES + 1)))
 
 
 def _with_local_trends(

@@ -1,0 +1,124 @@
+"""Explanations of one value, tables of factors and units, and the amount that pays best."""
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pytest
+import shapely
+from scipy import special
+
+import geospclust as gsc
+from benchmarks import trials
+from tests.helpers import fit, halves, wrong
+
+
+def test_parts_are_the_shapley_values_of_an_additive_truth_and_of_a_product():
+    rows, east = halves(2000, 200)
+    c = np.random.default_rng(200).choice(["p", "q", "r"], len(rows))
+    a, b, d = rows["a"], rows["b"] / 2 + 1, np.random.default_rng(201).uniform(-1, 2, len(rows))
+    # The product's Shapley values, with the covariates independent.
+    lean = (b * d.mean() - b.mean() * d) / 2
+    truth = pd.DataFrame(
+        {"a": np.sin(2 * a), "b": b * d / 2 + lean, "c": 1.0 * (c == "q"), "d": b * d / 2 - lean}
+    ).assign(location=3.0 * east)
+    y = truth.sum(axis=1) + np.random.default_rng(202).normal(0, 0.1, len(rows))
+    rows = rows.assign(b=b, c=c, d=d, y=y).set_axis(rows.index * 3 + 7)
+    model = fit(rows)
+    parts = model.explain(rows)
+    assert list(parts) == ["base", *truth] and parts.index.equals(rows.index)
+    assert parts["base"].to_numpy() == pytest.approx(y.mean(), abs=0.02)
+    assert (
+        np.abs(parts[[*truth]].to_numpy() - (truth - truth.mean()).to_numpy()).mean(0).max() < 0.05
+    )
+
+
+CASES = {
+    "slopes": ({"spatial_effect": "slopes", "n_regions": 1}, lambda v: v),
+    "dense units": ({"solver": gsc.Annealed(epochs=20, starts=1)}, lambda v: v),
+    "binomial": ({"family": "binomial"}, special.logit),
+    "tweedie": ({"family": "tweedie"}, np.log),
+}
+
+
+@pytest.mark.filterwarnings("ignore::geospclust.GeospclustWarning")
+@pytest.mark.parametrize("case", CASES)
+def test_parts_add_up_to_the_prediction(case, rows):
+    (settings, link), rng = CASES[case], np.random.default_rng(200)
+    if case == "binomial":
+        rows["y"] = rng.random(300) < special.expit(rows["y"])
+    if case == "tweedie":
+        rows["y"] = 500.0 * rng.poisson(np.exp(rows["y"] / 3))
+    rows = rows.assign(known=rng.normal(0, 0.1, 300), year=np.arange(300) % 4).rename(
+        columns={"b": "base"}
+    )
+    model = fit(rows, fit_arguments={"offset": "known", "time": "year"}, **settings)
+    new = rows.assign(a=rows["a"] * 3, base=rows["base"] * 3, year=rows["year"] + 2)
+    new = new.set_geometry(new.translate(40, 0).mask(new.index == 5))
+    parts = model.explain(new)
+    assert list(parts) == ["base", "a", "base_1", "location", "time", "offset"]
+    np.testing.assert_allclose(parts.sum(axis=1, skipna=False), link(model.predict(new)), atol=1e-6)
+    assert parts.loc[5].isna().all() and parts["offset"][6] == rows["known"][6]
+
+
+def test_dense_units_give_an_idle_covariate_nothing(rows):
+    rows["idle"] = np.random.default_rng(200).normal(size=300)
+    parts = fit(rows, solver="annealed").explain(rows).std()
+    assert parts["idle"] < 0.15 and parts["b"] == pytest.approx(rows["b"].std(), abs=0.15)
+
+
+def test_curves_cover_the_whole_range_at_round_values_or_at_chosen_ones(rows):
+    rows["age"] = np.r_[18, np.random.default_rng(200).integers(25, 70, 298), 91]
+    rows["kind"] = np.resize(["p", "q"], 300)
+    model = fit(rows.assign(y=rows["y"] - rows["age"] / 20), varying=["a"])
+    assert model.response_curves("age")["value"].tolist() == [*range(18, 92)] * 2
+    chosen = model.response_curves("age", values=[60, 30]).set_index(["region", "value"])
+    assert chosen.loc[(0, 60), "predicted"] - chosen.loc[(0, 30), "predicted"] == pytest.approx(
+        -1.5, abs=0.1
+    )
+    assert model.response_curves("kind", values="q")["value"].tolist() == ["q", "q"]
+    with pytest.raises(gsc.InputError, match="values of 'age'"):
+        model.response_curves("age", values=[np.nan])
+
+
+def test_the_table_of_units_has_those_with_no_rows(rows, model):
+    i, j = np.divmod(np.arange(25), 5)
+    x, y = 500_000 + 2000 * i, 5_000_000 + 2000 * j
+    cells = gpd.GeoSeries(
+        shapely.box(x, y, x + 2000, y + 2000), [f"0{k}" for k in range(25)], 32633
+    )
+    rows = rows[~rows.within(cells["02"].union(cells["022"]))]
+    rows = rows.assign(y=rows["b"] + 2 * (rows.geometry.x > 504_000) + np.sin(rows.index) / 4)
+    fitted = fit(rows, varying="level", fit_arguments={"units": cells})
+    table = fitted.units_.set_index("unit")
+    assert table.index.tolist() == cells.index.tolist() and table["n_obs"].sum() == len(rows)
+    assert table.index[table["n_obs"] == 0].tolist() == ["02", "022"]
+    assert table["region"].tolist() == [1] * 10 + [0] * 15
+    assert table["rel_cred"]["022"] - table["rel_cred"]["02"] == pytest.approx(2, abs=0.1)
+    assert not hasattr(model, "units_")
+
+
+def test_zones_follow_the_response_and_not_the_level():
+    found = trials.prescribed("plateau", True, 200)
+    assert found["ari"] > 0.8 > 0.1 > found["by_level"] and not found["denied"]
+    assert np.abs(found["errors"]).max() <= 12
+
+
+def test_a_response_that_is_alike_everywhere_supports_no_zones():
+    assert trials.prescribed("parabola", False, 200)["denied"]
+
+
+def test_a_sharp_border_in_the_response_stays_sharp(rows):
+    assert wrong(fit(rows, varying=["a"]).labels_, halves()[1]) < 0.02
+
+
+@pytest.mark.parametrize("family", ["gaussian", "gamma"])
+def test_the_optimum_weighs_the_cost_and_owns_up_to_an_edge(family):
+    (rows, east), rng = halves(900, 200), np.random.default_rng(200)
+    rate, peak = rng.uniform(0, 200, 900), np.where(east, 120, 300)
+    mean = 20 - (rate - peak) ** 2 / 8000
+    rows = rows[["geometry"]].assign(rate=rate, y=mean + rng.normal(0, 0.2, 900))
+    model = fit(rows, family=family, fit_arguments={"zones": 1 - east})
+    with pytest.warns(gsc.GeospclustWarning, match="region 1, the best rate is at the edge"):
+        best = model.optimum("rate", cost=0.01)
+    assert best["at_edge"].tolist() == [False, True] and best["value"][1] > 195
+    assert best["value"][0] == pytest.approx(80, abs=8) and best["lower"][0] < 80 < best["upper"][0]

@@ -1,0 +1,90 @@
+"""The ratio study, the Gini index, and the page of an evaluation."""
+
+import assesspy
+import numpy as np
+import pandas as pd
+import pytest
+
+import geospclust as gsc
+from geospclust.diagnostics.metrics import gini, lorenz
+from tests.helpers import HOSTILE, halves
+
+STATISTICS = ("median_ratio", "cod", "prd", "prb")
+
+
+@pytest.mark.filterwarnings("ignore:.*flagged as outliers")
+def test_the_study_is_assesspys_in_each_group():
+    sample = assesspy.ccao_sample()
+    found = gsc.ratio_study(sample["estimate"], sample["sale_price"][::-1], sample["township_name"])
+    assert len(found) == 2 and found["n_trimmed"].min() > 0
+    for name, sales in sample.groupby("township_name"):
+        odd = assesspy.is_outlier(sales["estimate"] / sales["sale_price"])
+        pair, row = (sales["estimate"][~odd], sales["sale_price"][~odd]), found.loc[name]
+        assert (row["n"], row["n_trimmed"]) == ((~odd).sum(), odd.sum())
+        for statistic in STATISTICS[1:]:
+            assert row[statistic] == pytest.approx(getattr(assesspy, statistic)(*pair))
+        assert row[["prb_lower", "prb_upper"]].tolist() == pytest.approx(
+            assesspy.prb_ci(*pair), abs=0.012
+        )
+    assert found["cod_range"].tolist() == ["5 to 15"] * 2
+
+
+@pytest.mark.parametrize("n", [100, 9000])
+def test_bounds_cover_what_all_sales_would_show(n):
+    rng = np.random.default_rng(200)
+    price = rng.lognormal(12, 0.5, 30 * max(n, 9000))
+    value = price**0.95 * rng.lognormal(0.6, 0.1, len(price))
+    truth = gsc.ratio_study(value, price).iloc[0]
+    found = gsc.ratio_study(value[: 30 * n], price[: 30 * n], np.arange(30 * n) % 30)
+    covered = [
+        (found[f"{s}_lower"] < truth[s]) & (truth[s] < found[f"{s}_upper"]) for s in STATISTICS
+    ]
+    assert 0.88 < np.mean(covered) < 1
+
+
+def test_unusable_sales_are_named_and_small_groups_get_no_bounds():
+    value = pd.Series([90, 100, 0, 120, np.nan], list("abcde"))
+    with pytest.warns(gsc.GeospclustWarning, match=r"2 rows \('c', 'e'\)"):
+        found = gsc.ratio_study(value, [100] * 5, ["p", "p", "q", None, "q"])
+    assert found["n"].tolist() == [2, 0, 1] and found["median_ratio"].iloc[0] == 0.95
+    assert found["cod_lower"].isna().all()
+
+
+def test_an_existing_roll_is_scored_beside_the_model(rows, tmp_path):
+    rows = rows.assign(y=12 + rows["y"] / 10)
+    rows["roll"] = 0.8 * np.exp(12 + 0.6 * (rows["y"] - 12))
+    found = gsc.evaluate(
+        gsc.SpatialClusterRegressor(2), rows, "y", cv=2, log_target=True, roll="roll"
+    )
+    table = found.ratio_study()
+    assert table.loc["model"].index.tolist() == ["all", "Region 0", "Region 1"]
+    assert table["median_ratio"].xs("all", level=1).tolist() == pytest.approx([1, 0.8], abs=0.02)
+    found.report(tmp_path / "page.html", by=np.resize([HOSTILE, "plain"], 300))
+    page = (tmp_path / "page.html").read_text("utf-8")
+    assert (
+        page.count("Dear properties are valued low") == 1
+        and "&lt;img" in page
+        and "<img" not in page
+    )
+
+
+def test_the_gini_index_ignores_the_order_of_ties():
+    rate, exposure, amount = np.array([[1.0, 1, 3, 3], [1, 1, 1, 1], [0, 2, 6, 0]])
+    assert gini(lorenz(rate, exposure, amount)) == gini(lorenz(rate, exposure, rate)) == 0.25
+
+
+def test_location_lifts_a_rate(tmp_path):
+    (rows, east), rng = halves(900), np.random.default_rng(200)
+    years = rng.uniform(0.2, 2, 900)
+    rows["y"] = rng.poisson(years * np.exp(1.5 * east + rows["b"] / 10))
+    model = gsc.SpatialClusterRegressor(2, family="poisson", varying="level")
+    found = gsc.evaluate(model, rows, "y", offset=np.log(years), cv=2)
+    assert found.metrics["value"]["gini"] > 0.25 > 0.12 > found.metrics["value"]["gini_no_location"]
+    lift = found.lift.groupby("ranked_by")["observed"]
+    assert lift.mean().tolist() == pytest.approx([rows["y"].sum() / years.sum()] * 2)
+    assert (lift.last() / lift.first()).tolist() == [
+        pytest.approx(5.5, abs=2),
+        pytest.approx(1.3, abs=0.7),
+    ]
+    found.report(tmp_path / "page.html")
+    assert "without location" in (tmp_path / "page.html").read_text("utf-8")
