@@ -18,6 +18,7 @@ from benchmarks import (
     scaling,
     speed,
     steps,
+    surfaces,
     trials,
     zoning,
 )
@@ -44,6 +45,8 @@ STUDIES = {
     "rules": generality.rules,
     "houses": houses.tables,
     "outcomes": outcomes.tables,
+    "meuse": surfaces.tables,
+    "surface-cost": surfaces.costs,
     "speed": speed.ratios,
     "scale": scaling.tables,
 }

@@ -32,6 +32,7 @@ class SpclustAccessor:
         size: Any = None,
         groups: Any = None,
         time: Any = None,
+        rasters: Any = None,
         **settings: Any,
     ) -> SpatialClusterRegressor:
         """Fit a ``SpatialClusterRegressor``, made with ``settings``, to columns of this frame.
@@ -78,4 +79,5 @@ class SpclustAccessor:
             size=size,
             groups=groups,
             time=time,
+            rasters=rasters,
         )

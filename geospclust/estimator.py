@@ -40,7 +40,7 @@ if TYPE_CHECKING:
     from geospclust.diagnostics.verdict import Verdict
     from geospclust.diagnostics.zone_test import ZoneTest
 
-_ROUTED = {"geometry": True, "offset": True, "time": True}
+_ROUTED = {"geometry": True, "offset": True, "time": True, "rasters": True}
 
 
 class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
@@ -179,6 +179,7 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         size: Any = None,
         groups: Any = None,
         time: Any = None,
+        rasters: Any = None,
     ) -> Self:
         """Find the regions and fit their experts.
 
@@ -210,10 +211,24 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         time : Series, array or str, optional
             Each row's date, or a number such as a year. The level then follows a trend, and the
             differences between regions may change with it.
+        rasters : dict, optional
+            Names and files of further covariates. Each is read at a row's point, or averaged over
+            its polygon. Prediction reads the same files, unless it is given others or the columns.
         """
         options = Options.check(self.get_params(deep=False))
         data = Given(
-            X, y, geometry, boundary, offset, sample_weight, units, zones, size, groups, time
+            X,
+            y,
+            geometry,
+            boundary,
+            offset,
+            sample_weight,
+            units,
+            zones,
+            size,
+            groups,
+            time,
+            rasters,
         )
         with (
             collected_warnings() as notes,
@@ -247,6 +262,7 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         offset: Any = None,
         soft: bool = False,
         time: Any = None,
+        rasters: Any = None,
     ) -> Any:
         """The mean response, from each row's own region or, if ``soft``, averaged over regions.
 
@@ -254,10 +270,11 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         Returns an array, or a lazy Series for a dask-geopandas frame.
         """
         predictor = self._findings.result.predictor
+        beside = {"geometry": geometry, "offset": offset, "time": time, "rasters": rasters}
         if lazy.is_lazy(X):
-            return lazy.predict(predictor, X, geometry, offset, soft, self.missing, time)
+            return lazy.predict(predictor, X, self.missing, soft, **beside)
         with on_cores(self.n_jobs):
-            mean = prediction.predict(predictor, X, geometry, offset, soft, self.missing, time).mean
+            mean = prediction.predict(predictor, X, self.missing, soft, **beside).mean
         if predictor.response.classes and scorer_wants_classes():
             return class_labels(predictor.response)[(mean > 0.5).astype(int)]
         return mean
@@ -277,13 +294,20 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
 
     @available_if(_is_binomial)
     def predict_proba(
-        self, X: Any, *, geometry: Any = None, offset: Any = None, time: Any = None
+        self,
+        X: Any,
+        *,
+        geometry: Any = None,
+        offset: Any = None,
+        time: Any = None,
+        rasters: Any = None,
     ) -> np.ndarray:
         """The probability of each of ``classes_``, ``(n, 2)``, for ``family="binomial"``."""
         predictor = self._findings.result.predictor
         if lazy.is_lazy(X):
             raise InputError("For a Dask frame use predict, which gives the probability of yes.")
-        yes = prediction.predict(predictor, X, geometry, offset, False, self.missing, time).mean
+        rows = prediction.read_rows(predictor, X, self.missing, geometry, offset, time, rasters)
+        yes = prediction.in_chunks(predictor, *rows).mean
         return np.column_stack([1 - yes, yes])[:, np.argsort(class_labels(predictor.response))]
 
     def predict_interval(
@@ -294,10 +318,11 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         geometry: Any = None,
         offset: Any = None,
         time: Any = None,
+        rasters: Any = None,
     ) -> np.ndarray:
         """Lower and upper bounds, ``(n, 2)``: for a new response, or a yes/no probability."""
         predictor = self._findings.result.predictor
-        rows = prediction.read_rows(predictor, X, geometry, offset, self.missing, time)
+        rows = prediction.read_rows(predictor, X, self.missing, geometry, offset, time, rasters)
         return prediction.intervals(predictor, *rows, level)
 
     def predict_region(self, where: Any) -> Any:
@@ -320,9 +345,10 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         geometry: Any = None,
         offset: Any = None,
         time: Any = None,
+        rasters: Any = None,
     ) -> float:
         """R² of the predictions, over the rows that have a response and a location."""
-        predicted = self.predict(X, geometry=geometry, offset=offset, time=time)
+        predicted = self.predict(X, geometry=geometry, offset=offset, time=time, rasters=rasters)
         frames.check_order(X, y=y, geometry=geometry, offset=offset, sample_weight=sample_weight)
         table = frames.split(X, geometry)[0]
         series, _ = frames.column(y, table, "y")
@@ -468,7 +494,13 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         return table
 
     def explain(
-        self, X: Any, *, geometry: Any = None, offset: Any = None, time: Any = None
+        self,
+        X: Any,
+        *,
+        geometry: Any = None,
+        offset: Any = None,
+        time: Any = None,
+        rasters: Any = None,
     ) -> pd.DataFrame:
         """Each prediction as a sum of parts, on the link scale.
 
@@ -480,7 +512,7 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
             raise InputError("explain needs the rows in memory. Call compute() on the frame first.")
         predictor = self._findings.result.predictor
         with on_cores(self.n_jobs):
-            rows = prediction.read_rows(predictor, X, geometry, offset, self.missing, time)
+            rows = prediction.read_rows(predictor, X, self.missing, geometry, offset, time, rasters)
             parts = self._findings.explainer(*rows)
         return parts.set_axis(X.index) if isinstance(X, pd.DataFrame) else parts
 
@@ -540,6 +572,41 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         from geospclust.outputs.files.gis import write_regions
 
         write_regions(self._findings.regions, colours_of(self._findings), Path(path))
+
+    def to_raster(
+        self,
+        path: str | Path,
+        what: str = "predicted",
+        *,
+        rasters: Any = None,
+        resolution: float | None = None,
+        fixed: Any = None,
+        interval: float | None = None,
+        time: Any = None,
+    ) -> None:
+        """Write a surface over the study area as a GeoTIFF. It uses all cores, or ``n_jobs``.
+
+        Parameters
+        ----------
+        what : str
+            "predicted" (at an offset of zero), "region", "location" (what the place adds, on the
+            link scale), or a numeric covariate's name for its effect and standard error.
+        rasters : dict, optional
+            Files for covariates, in place of those that were fitted. The first gives the grid.
+        resolution : float, optional
+            The side of a cell, in the units of the CRS. For data in degrees, 1 or more is metres.
+        fixed : dict, optional
+            One value for each covariate that has no raster.
+        interval : float, optional
+            A level such as 0.9 adds the bands ``lower`` and ``upper``.
+        time : optional
+            The time to predict for.
+        """
+        from geospclust.outputs.files.geotiff import Request, write_surfaces
+
+        request = Request([what], rasters, resolution, fixed, interval, time)
+        with on_cores(self.n_jobs or -1), progress_bar(self.verbose) as progress:
+            write_surfaces(self._findings, Path(path), request, progress)
 
     def save(self, path: str | Path) -> None:
         """Write the model to one versioned file, which holds the training rows but no pickle."""

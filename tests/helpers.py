@@ -6,6 +6,7 @@ from pathlib import Path
 import geopandas as gpd
 import numpy as np
 import pytest
+import rasterio
 import shapely
 
 import geospclust as gsc
@@ -40,6 +41,21 @@ def squares(side=14, seed=0):
     rows["y"] = np.where(east, -2, 2) * rows["a"] + rows["b"] + np.sin(np.arange(side**2) * 7.7) / 4
     x, y = 500_000 + 100 * i, 5_000_000 + 100 * j
     return rows.set_geometry(shapely.box(x, y, x + 100, y + 100), crs=32633), east
+
+
+def write_raster(path, cells, size=200, corner=(500_000, 5_010_000), crs=32633, **more):
+    """By default, 50 by 50 cells cover the square of ``halves``."""
+    cells = cells.reshape(-1, *cells.shape[-2:])
+    count, height, width = cells.shape
+    grid = rasterio.transform.from_origin(*corner, size, size)
+    nodata = more.pop("nodata", None)
+    with rasterio.open(
+        path, "w", "GTiff", width, height, count, crs, grid, cells.dtype, nodata
+    ) as f:
+        f.write(cells)
+        for name, value in more.items():
+            setattr(f, name, value)
+    return path
 
 
 def fit(rows, n_regions=2, *, y="y", fit_arguments=None, **settings):

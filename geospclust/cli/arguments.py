@@ -21,6 +21,7 @@ OUTPUTS = {
     "report": "report.html",
     "model": "model.gsc",
     "tables": "tables.xlsx",
+    "tif": "surfaces.tif",
 }
 
 
@@ -76,6 +77,13 @@ def _priced(text: str) -> list[str | float]:
     raise argparse.ArgumentTypeError("give a covariate and its cost, such as nitrogen=0.05")
 
 
+def _pair(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not (name and equals and value):
+        raise argparse.ArgumentTypeError(f"{text!r} needs a name, an equals sign and a value")
+    return name, value
+
+
 def _size(text: str) -> float:
     try:
         size = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
@@ -84,9 +92,21 @@ def _size(text: str) -> float:
     return int(size) if size.is_integer() else size
 
 
-def _reading(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("input", type=_path, help="a GIS file, or a CSV, TSV or xlsx table")
+def _reading(parser: argparse.ArgumentParser, required: bool = True) -> None:
+    parser.add_argument(
+        "input",
+        type=_path,
+        nargs=None if required else "?",
+        help="a GIS file, or a CSV, TSV or xlsx table",
+    )
     add = parser.add_argument_group("reading the input").add_argument
+    add(
+        "--raster",
+        type=_pair,
+        action="append",
+        metavar="NAME=FILE",
+        help="a covariate to read from a raster; repeat for more",
+    )
     add("--layer", help="the layer or sheet, where there are several")
     add("--x", metavar="COL", help="the longitude or easting column (default: found by name)")
     add("--y", metavar="COL", help="the latitude or northing column")
@@ -210,9 +230,9 @@ def _writing(
         add(
             "--outputs",
             type=_outputs,
-            default=list(OUTPUTS),
+            default=[name for name in OUTPUTS if name != "tif"],
             metavar="LIST",
-            help=f"write only some of {','.join(OUTPUTS)}, besides summary.json",
+            help=f"some of {','.join(OUTPUTS)} (default: all but tif), besides summary.json",
         )
         add("--no-basemap", action="store_true", help="make a map that asks for no tiles")
         add("--title", help="a title for the map and the report")
@@ -261,9 +281,9 @@ def build_parser(raising: bool = False) -> argparse.ArgumentParser:
     ]
     demo.set_defaults(**vars(fit.parse_args(job)))
 
-    predict = command("predict", "add region and predicted to a file's rows")
+    predict = command("predict", "add region and predicted to a file's rows, or write a surface")
     predict.add_argument("model", type=_path, help="a model.gsc that fit wrote")
-    _reading(predict)
+    _reading(predict, required=False)
     predict.add_argument(
         "--exposure", metavar="COL", help="the exposure (default: the column used in fitting)"
     )
@@ -278,6 +298,25 @@ def build_parser(raising: bool = False) -> argparse.ArgumentParser:
         "--explain",
         action="store_true",
         help="also add each prediction's parts, and a sentence on why",
+    )
+    add = predict.add_argument_group("a surface, for an --out that ends in .tif").add_argument
+    add(
+        "--what",
+        metavar="NAME",
+        help="predicted (default), region, location, or a covariate for its effect",
+    )
+    add(
+        "--resolution",
+        type=float,
+        metavar="SIZE",
+        help="a cell's side (default: the first raster's grid)",
+    )
+    add(
+        "--fixed",
+        type=_pair,
+        action="append",
+        metavar="COL=VALUE",
+        help="one value for a covariate that has no raster; repeat for more",
     )
     _writing(predict, "FILE", True)
 

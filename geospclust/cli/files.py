@@ -25,11 +25,14 @@ def check_free(arguments: Namespace, paths: list[Path]) -> None:
     if any(
         path.exists() and path.samefile(arguments.input)
         for path in paths
-        if arguments.input.exists()
+        if arguments.input and arguments.input.exists()
     ):
         raise InputError(
             f"That would overwrite the input, {arguments.input}. Choose another --out."
         )
+    for file in (rasters(arguments) or {}).values():
+        if Path(file).exists() and any(path.exists() and path.samefile(file) for path in paths):
+            raise InputError(f"That would overwrite the raster {file}. Choose another --out.")
     present = [str(path) for path in paths if path.exists()]
     if present and not arguments.overwrite:
         raise InputError(
@@ -42,6 +45,16 @@ def check_free(arguments: Namespace, paths: list[Path]) -> None:
     existing = next(folder for folder in paths[0].absolute().parents if folder.exists())
     with staged(existing):
         pass
+
+
+def named(pairs: list[tuple[str, str]] | None, flag: str) -> dict[str, str] | None:
+    if pairs and len(dict(pairs)) < len(pairs):
+        raise InputError(f"{flag} gives one name twice. Give each its own.")
+    return dict(pairs) if pairs else None
+
+
+def rasters(arguments: Namespace) -> dict[str, str] | None:
+    return named(arguments.raster, "--raster")
 
 
 def no_data(arguments: Namespace) -> list[str] | None:

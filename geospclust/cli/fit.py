@@ -19,13 +19,16 @@ from geospclust.errors import collected_warnings, give
 from geospclust.estimator import SpatialClusterRegressor
 from geospclust.inputs.encoding import find_column
 from geospclust.inputs.files.reading import Reader
+from geospclust.inputs.rasters import library
 from geospclust.inputs.text import require_numbers
 from geospclust.outputs.atomic import staged
 from geospclust.outputs.colours import colours_of
 from geospclust.outputs.files import gis
 from geospclust.outputs.files.columns import with_results
+from geospclust.outputs.files.geotiff import Request, every_surface, write_surfaces
 from geospclust.outputs.files.workbook import write_tables
-from geospclust.runtime import progress_bar, stretch
+from geospclust.parallel import on_cores
+from geospclust.runtime import progress_bar, silent, stretch
 
 _FITTING = 0.7  # of the whole job
 _FOR_PROGRAMS = ("--progress=json", "--watch-stdin")
@@ -99,6 +102,16 @@ def _write_geopackage(
     gis.write_results(model.regions_, colours_of(model._findings), layers, path)
 
 
+def _write_surfaces(model: SpatialClusterRegressor, arguments: Namespace, path: Path) -> None:
+    findings = model._findings
+    layers, clock = every_surface(findings), findings.result.predictor.encoder.clock
+    last = clock and clock.labels(np.array([clock.last]))[0]
+    with on_cores(arguments.jobs):
+        write_surfaces(
+            findings, path, Request(layers, time=last, undo_log=arguments.log_target), silent
+        )
+
+
 def _writers(
     model: SpatialClusterRegressor, rows: pd.DataFrame, arguments: Namespace
 ) -> dict[str, Callable[[Path], None]]:
@@ -111,6 +124,7 @@ def _writers(
         "report": lambda path: model.report(path, **pages),
         "model": model.save,
         "tables": lambda path: write_tables(model._findings, path),
+        "tif": lambda path: _write_surfaces(model, arguments, path),
         "gpkg": lambda path: _write_geopackage(model, rows, arguments, path),
     }
     return {OUTPUTS[kind]: write for kind, write in writers.items() if kind in arguments.outputs}
@@ -124,9 +138,13 @@ def run(arguments: Namespace) -> dict[str, Any]:
         from geospclust.outputs.pages.folium_parts import leaflet_files
 
         leaflet_files(arguments.leaflet)
+    if "tif" in arguments.outputs:
+        library()
     rows = input_reader(arguments).read()
     data = fit_arguments(arguments, rows)
-    if arguments.optimum:  # checked now, and not after the fit
+    if arguments.optimum and arguments.optimum[0] not in (
+        data["rasters"] or {}
+    ):  # checked now, and not after the fit
         arguments.optimum[0] = name = str(find_column(data["X"], arguments.optimum[0], "optimum"))
         require_numbers(data["X"][name], name)
     boundary = arguments.boundary and Reader(arguments.boundary).read()

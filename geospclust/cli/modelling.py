@@ -11,7 +11,7 @@ from typing import Any
 import geopandas as gpd
 import pandas as pd
 
-from geospclust.cli.files import log_exposure
+from geospclust.cli.files import log_exposure, rasters
 from geospclust.errors import InputError, counted
 from geospclust.estimator import SpatialClusterRegressor
 from geospclust.inputs import frames
@@ -19,6 +19,7 @@ from geospclust.inputs.amounts import is_area
 from geospclust.inputs.encoding import find_column
 from geospclust.inputs.features import choose_features, explain
 from geospclust.inputs.files.reading import Reader
+from geospclust.inputs.rasters import bands_of
 from geospclust.inputs.response import logarithm
 from geospclust.inputs.text import is_text
 from geospclust.model.families import FAMILIES
@@ -112,9 +113,10 @@ def fit_arguments(
             roles[role] = text if is_own_area else table[find_column(table, text, role)]
     # A covariate may serve as the weight or the size too, but is not chosen as one by default.
     others = [str(values.name) for values in roles.values() if isinstance(values, pd.Series)]
-    named = None
+    named, files = None, rasters(arguments)
     if arguments.features is not None or arguments.feature:
         named = [*_names(arguments.features or ""), *(arguments.feature or [])]
+        named = [name for name in named if name not in (files or {})]
     else:
         taken += [*others, *spared] + [
             str(find_column(table, name, "coordinate"))
@@ -125,10 +127,18 @@ def fit_arguments(
     chosen, left_out = choose_features(table.drop(columns=binary), geometry, taken, named)
     left_out |= dict.fromkeys(binary, "binary data")
     y = logarithm(table[target], "--log-target") if arguments.log_target else table[target]
+    listed = chosen + [
+        f"{band.name} (a raster{' of classes' * band.is_class})" for band in bands_of(files or {})
+    ]
     print(
-        f"Read {counted(len(rows), 'row')}. Covariates: {', '.join(chosen) or 'none'}.", flush=True
+        f"Read {counted(len(rows), 'row')}. Covariates: {', '.join(listed) or 'none'}.", flush=True
     )
     if left_out:
         print(f"Not used: {explain(left_out)}. Choose your own with --features.", flush=True)
     X = rows.rename(columns=str)[[*chosen, str(geometry.name)]]
-    return {"X": X, "y": y, "offset": log_exposure(table, arguments.exposure, y)} | roles
+    return {
+        "X": X,
+        "y": y,
+        "offset": log_exposure(table, arguments.exposure, y),
+        "rasters": files,
+    } | roles

@@ -12,12 +12,13 @@ import numpy as np
 import pandas as pd
 
 import geospclust.pipeline.prediction as prediction
-from geospclust.cli.files import check_free, input_reader, log_exposure
+from geospclust.cli.files import check_free, input_reader, log_exposure, named, rasters
 from geospclust.diagnostics.explanations import Explainer, in_words
+from geospclust.diagnostics.findings import Findings
 from geospclust.diagnostics.units import Scale
 from geospclust.errors import InputError, counted
 from geospclust.inputs.files.reading import Reader
-from geospclust.outputs.files import gis
+from geospclust.outputs.files import geotiff, gis
 from geospclust.outputs.files.columns import ids_as_columns, with_results
 from geospclust.outputs.files.streaming import write_batches
 from geospclust.parallel import on_cores
@@ -34,7 +35,9 @@ def _predicted(arguments: Namespace, result: Result, reader: Reader) -> Iterator
         for rows in reader.batches():
             progress(f"{done:,} rows done", done / max(reader.length or len(rows), 1))
             offset = log_exposure(rows, exposure)
-            new = prediction.read_rows(predictor, rows, None, offset, missing, arguments.at)
+            new = prediction.read_rows(
+                predictor, rows, missing, None, offset, arguments.at, rasters(arguments)
+            )
             found = prediction.in_chunks(predictor, *new)
             values = pd.DataFrame({"predicted": found.mean})
             if arguments.interval is not None:
@@ -45,9 +48,13 @@ def _predicted(arguments: Namespace, result: Result, reader: Reader) -> Iterator
             values.insert(0, "region", found.labels)
             if explainer is not None:
                 parts = explainer(*new)
-                values["why"] = in_words(
-                    parts, Scale.of(result), predictor.family.name == "binomial"
+                clock, is_odds = predictor.encoder.clock, predictor.family.name == "binomial"
+                when = (
+                    None
+                    if clock is None
+                    else [clock.shown(t) for t in np.nan_to_num(new[1][:, -1])]
                 )
+                values["why"] = in_words(parts, Scale.of(result), is_odds, when)
                 values = values.join(parts.add_prefix("part_"))
             done += len(rows)
             if rows.crs is None and predictor.projection.source is not None:
@@ -56,10 +63,11 @@ def _predicted(arguments: Namespace, result: Result, reader: Reader) -> Iterator
     print(f"Predicted {counted(done, 'row')}.")
 
 
-def run(arguments: Namespace) -> dict[str, Any]:
-    suffix = gis.format_of(arguments.out, gis.ROW_FORMATS)
-    check_free(arguments, [arguments.out])
-    result = read(arguments.model)
+def _rows(arguments: Namespace, result: Result) -> None:
+    if arguments.input is None:
+        raise InputError("Name the file of rows to predict, or end --out in .tif for a surface.")
+    if arguments.what or arguments.resolution is not None or arguments.fixed:
+        raise InputError("--what, --resolution and --fixed are for a surface. End --out in .tif.")
     if arguments.exposure and result.predictor.response.offset is None:
         raise InputError("The model was fitted without an exposure. Drop --exposure.")
     reader = replace(
@@ -70,9 +78,36 @@ def run(arguments: Namespace) -> dict[str, Any]:
     if arguments.no_data is None:
         reader = replace(reader, no_data=result.source.get("no_data"))
     batches = _predicted(arguments, result, reader)
-    if suffix == ".parquet":
+    if arguments.out.suffix.lower() == ".parquet":
         write_batches(map(ids_as_columns, batches), arguments.out)
     else:
         gis.write_rows(pd.concat(batches), arguments.out)
+
+
+def _surface(arguments: Namespace, result: Result) -> None:
+    if arguments.explain or arguments.exposure:
+        raise InputError(
+            "--explain and --exposure are for rows. A surface is at an exposure of one."
+        )
+    if arguments.input is not None:
+        print(f"A surface comes from the model and its rasters, so {arguments.input} is not read.")
+    request = geotiff.Request(
+        [arguments.what or "predicted"],
+        rasters(arguments),
+        arguments.resolution,
+        named(arguments.fixed, "--fixed"),
+        arguments.interval,
+        arguments.at,
+        bool(result.source.get("log_target")),
+    )
+    with progress_bar(not arguments.quiet) as progress, on_cores(-1):
+        findings = Findings(replace(result, settings=result.settings | {"n_jobs": None}))
+        geotiff.write_surfaces(findings, arguments.out, request, progress)
+
+
+def run(arguments: Namespace) -> dict[str, Any]:
+    suffix = gis.format_of(arguments.out, (*gis.ROW_FORMATS, *geotiff.FORMATS))
+    check_free(arguments, [arguments.out])
+    (_surface if suffix in geotiff.FORMATS else _rows)(arguments, read(arguments.model))
     print(f"Wrote {arguments.out}.")
     return {"outputs": [str(arguments.out.absolute())]}

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from geospclust.diagnostics.effects import encoded, places_of, typical_rows
 from geospclust.diagnostics.units import Scale, plain
+from geospclust.model.fields import term_values
 from geospclust.model.parts import of_experts, of_slopes
 from geospclust.model.trend import TIME_COLUMNS
 from geospclust.parallel import in_parallel, on_cores, pieces
@@ -18,7 +19,7 @@ from geospclust.pipeline.result import Result
 
 _BACKGROUND, _ALL_REGIONS = (500, 5000), 25_000  # rows: in one region's background, and in all
 _CHUNK = 2048
-_REASONS = 4  # in a sentence
+_REASONS = 6  # in a sentence
 
 
 class Explainer:
@@ -51,6 +52,18 @@ class Explainer:
             while names[j] in fixed or names.count(names[j]) > 1:
                 names[j] += "_1"
         self.columns = [fixed[0], *names, *fixed[1:]]
+
+    def location(self, xy: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        """What places in these regions add to an average row."""
+        predictor, x = self._predictor, self._background
+        network, s = predictor.network, predictor.tensor(predictor.projection.standard(xy))
+        level = network.combined(network.posterior.weight, x).mean(1)[labels] - self._base
+        if (field := network.field) is not None:
+            terms = torch.cat([x.new_ones(1), term_values(field.terms, x).mean(1)])
+            level += terms @ field.surfaces(network.posterior.shared, s)
+        if network.kriging is not None:
+            level += network.kriging(s)[0]
+        return level.cpu().numpy() * predictor.response.scale
 
     def _parts(self, raw: np.ndarray, xy: np.ndarray, unit: np.ndarray | None) -> Tensor:
         """The covariates', the location's and any time's, on the standardised scale."""
@@ -95,18 +108,26 @@ class Explainer:
         return pd.DataFrame(found, columns=self.columns)
 
 
-def in_words(parts: pd.DataFrame, scale: Scale, is_odds: bool) -> list[str | None]:
-    """For each row, a sentence with its largest parts. Percentages multiply."""
+def in_words(
+    parts: pd.DataFrame, scale: Scale, is_odds: bool, when: list[str] | None
+) -> list[str | None]:
+    """For each row, its largest parts as a product or a sum. ``when`` has the rows' times."""
     names, values = parts.columns[1:].to_numpy(), parts.to_numpy()
     order = np.argsort(-np.abs(values[:, 1:]), axis=1, kind="stable")
     found: list[str | None] = []
-    for (base, *row), at in zip(values.tolist(), order.tolist(), strict=True):
+    for k, ((base, *row), at) in enumerate(zip(values.tolist(), order.tolist(), strict=True)):
         if np.isnan(base):
             found.append(None)
             continue
         reasons = [(names[j], row[j]) for j in at[:_REASONS]]
         reasons += [("all else", sum(row[j] for j in at[_REASONS:]))] * (len(at) > _REASONS)
-        changes = ", ".join(f"{name} {scale.text(v, reasons[0][1])}" for name, v in reasons)
-        typical = plain(np.exp(base) if scale.relative else base)
-        found.append(f"Typical{' odds' * is_odds} {typical}; {changes}")
+        if scale.relative:
+            base, steps = np.exp(base), [f"× {np.exp(v):.2f} for {name}" for name, v in reasons]
+        else:
+            steps = [
+                f"{'+−'[v < 0]} {plain(abs(v), reasons[0][1] / 10)} for {name}"
+                for name, v in reasons
+            ]
+        start = f"Average {'odds' if is_odds else 'row'} {plain(base, base / 10)}"
+        found.append(f"{start} {' '.join(steps)}" + (f", as of {when[k]}" if when else ""))
     return found

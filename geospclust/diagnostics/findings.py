@@ -289,6 +289,12 @@ class Findings:
         posterior, field = self.companion.estimate.posterior, self.companion.design.field
         return location_effect(self.result, posterior, field, xy, labels)
 
+    def location_surface(self, xy: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        """The same by the model's own spatial effect, if it has one."""
+        if not self.result.has_spatial_effect:
+            return self.location_effect(xy, labels)
+        return self.explainer.location(xy, labels)
+
     @cached_property
     @_on_its_cores
     def region_levels(self) -> np.ndarray:

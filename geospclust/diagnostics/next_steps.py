@@ -70,7 +70,9 @@ def python_call(result: Result) -> str:
     rows, predictor = result.rows, result.predictor
     each = [f"{key}={value!r}," for key, value in result.portable_settings.items()]
     settings = "".join(f"    {' '.join(each[i : i + 4])}\n" for i in range(0, len(each), 4))
-    columns = [*predictor.encoder.given, rows.geometry.name or "geometry"]
+    bands = predictor.encoder.bands
+    columns = [name for name in predictor.encoder.given if name not in {b.name for b in bands}]
+    columns += [rows.geometry.name or "geometry"]
     name, offset, groups = predictor.response.name, predictor.response.offset, rows.groups
     given = [f"data[{columns!r}]", f"data[{name!r}]"]
     if result.source.get("log_target"):
@@ -83,6 +85,7 @@ def python_call(result: Result) -> str:
         )
     if (clock := predictor.encoder.clock) is not None:
         given.append(f"time={f'data[{clock.column!r}]' if clock.column else 'time'}")
+    given += [f"rasters={ {band.raster: band.path for band in bands}!r}"] * bool(bands)
     beside = {
         "offset": offset is not None and not exposure,
         "sample_weight": rows.weight is not None,

@@ -77,7 +77,7 @@ def real_borders(findings: Findings) -> str:
     borders = findings.borders
     real = borders[borders["real"]]
     if not len(real):
-        return "None of their borders is real." * bool(len(borders))
+        return "None of their borders is real, as far as the data shows." * bool(len(borders))
     if len(real) == len(borders):
         return "All of their borders are real."
     pairs = [f"{a}|{b}" for a, b in zip(real["region_a"], real["region_b"], strict=True)]

@@ -88,7 +88,8 @@ class Scale:
 def round_values(levels: np.ndarray, skewed: bool) -> np.ndarray:
     """The least and greatest of these sorted values, and up to about a hundred round ones between.
 
-    For ``skewed`` values they have two figures, and follow the values' own spacing.
+    Values that are few and round already are all kept. For ``skewed`` values the others have two
+    figures, and follow the values' own spacing.
     """
     low, high, is_whole = levels[0], levels[-1], not (levels % 1).any()
     power = 10.0 ** math.floor(math.log10((high - low) / _MOST_VALUES))
@@ -96,6 +97,8 @@ def round_values(levels: np.ndarray, skewed: bool) -> np.ndarray:
         next(n * power for n in (1, 2, 5, 10) if high - low <= _MOST_VALUES * n * power), is_whole
     )
     grid = step * np.arange(math.ceil(low / step), math.floor(high / step) + 1)
+    if len(levels) <= 2 * _MOST_VALUES and all(float(f"{v:.3g}") == v for v in levels):
+        return levels if not is_whole or high - low > 2 * _MOST_VALUES else np.arange(low, high + 1)
     if skewed and not (is_whole and step == 1):
         dense = [
             float(f"{v:.2g}") for v in np.quantile(levels, np.linspace(0, 1, 40), method="nearest")

@@ -25,6 +25,7 @@ from geospclust.errors import (
     warn,
 )
 from geospclust.inputs import detection, limits, no_data, spellings, text
+from geospclust.inputs.rasters import Band
 from geospclust.inputs.spikes import find_spikes
 
 if TYPE_CHECKING:
@@ -287,12 +288,14 @@ def _durations_as_days(table: pd.DataFrame) -> pd.DataFrame:
 class Encoder:
     """The codings of the covariates that vary, and the names of all that were given.
 
-    With a ``clock``, raw values have the time as a further, last column.
+    With a ``clock``, raw values have the time as a further, last column. ``bands`` are the
+    sources of the covariates that came from rasters.
     """
 
     codings: list[Numeric | Categorical]
     given: list[str]
     clock: Clock | None = None
+    bands: list[Band] = field(default_factory=list)
 
     @classmethod
     def learn(cls, table: pd.DataFrame) -> Encoder:

@@ -19,6 +19,7 @@ from geospclust.inputs.collinearity import check_collinearity
 from geospclust.inputs.encoding import Encoder, find_column
 from geospclust.inputs.groups import Groups, read_groups
 from geospclust.inputs.leaks import NEARLY, find_leaks, numeric_columns
+from geospclust.inputs.rasters import training_table
 from geospclust.inputs.response import Response, read_response
 from geospclust.spatial.locations import Locations
 
@@ -64,6 +65,7 @@ class Given:
     size: Any = None
     groups: Any = None
     time: Any = None
+    rasters: Any = None
 
     @property
     def by_row(self) -> dict[str, Any]:
@@ -185,7 +187,8 @@ def prepare(given: Given, family: str, missing: str) -> Prepared:
     if offset is not None:
         extremes = offsets.check_training(known_term[used], observed[used], family)
         response = replace(response, offset_range=extremes)
-    encoder = Encoder.learn(table if used.all() else table[used])
+    table, bands = training_table(table, shapes, given.rasters)
+    encoder = replace(Encoder.learn(table if used.all() else table[used]), bands=bands)
     raw = encoder.read(table, missing)
     check_collinearity(encoder, raw, used)
     cluster = read_clusters(given.groups, whole, used, missing)

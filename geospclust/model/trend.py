@@ -139,7 +139,8 @@ class Outlook:
         variance += wander * np.abs(wanted[:, None] - knots).min(axis=1)
         fitted = np.unique(np.r_[ends, knots])
         times = np.r_[ends[0] - ahead, inside, ends[1] + ahead, fitted]
-        added = mean - np.interp(wanted, knots, level), variance
+        shift = mean - np.interp(wanted, knots, level)
+        added = shift, variance + (shift / 2) ** 2  # however steady a trend has been, it may stop
         order = np.argsort(times)
         return cls(times[order], *(np.r_[v, 0 * fitted][order] for v in added))
 

@@ -40,6 +40,8 @@ def _outdated_by(path: Path) -> list[Path]:
         return [part_of(path, suffix) for suffix in SHAPEFILE_PARTS]
     if path.suffix.lower() == ".gpkg":
         return [path.with_name(path.name + ending) for ending in _JOURNALS]
+    if path.suffix.lower() in (".tif", ".tiff"):  # a GIS's statistics and pyramids of the old one
+        return [path.with_name(path.name + ending) for ending in (".aux.xml", ".ovr")]
     return []
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from geospclust.errors import InputError
 from geospclust.inputs.encoding import find_column
+from geospclust.inputs.rasters import bands_for
 from geospclust.pipeline import prediction
 from geospclust.pipeline.result import Predictor
 
@@ -18,9 +19,9 @@ def is_lazy(frame: object) -> bool:
 
 
 def _means(
-    part: gpd.GeoDataFrame, predictor: Predictor, offset: Any, soft: bool, missing: str, time: Any
+    part: gpd.GeoDataFrame, predictor: Predictor, missing: str, soft: bool, **beside: Any
 ) -> pd.Series:
-    found = prediction.predict(predictor, part, None, offset, soft, missing, time)
+    found = prediction.predict(predictor, part, missing, soft, **beside)
     return pd.Series(found.mean, part.index, name="predicted")
 
 
@@ -36,23 +37,24 @@ def _once(predictor: Predictor) -> Any:
 
 
 def predict(
-    predictor: Predictor,
-    frame: Any,
-    geometry: Any,
-    offset: Any,
-    soft: bool,
-    missing: str,
-    time: Any,
+    predictor: Predictor, frame: Any, missing: str, soft: bool, geometry: Any, **beside: Any
 ) -> Any:
     """A lazy Series of means."""
-    if geometry is not None or not (offset is None or isinstance(offset, str | int | float)):
-        raise InputError("With a Dask frame, keep geometry in it and give offset as a column name.")
-    if not (time is None or pd.api.types.is_scalar(time)):
-        raise InputError("With a Dask frame, give time as one value or as a column name.")
+    if geometry is not None or not all(
+        pd.api.types.is_scalar(beside[v]) for v in ("offset", "time")
+    ):
+        raise InputError(
+            "With a Dask frame, keep geometry in it, and give offset and time as a column name or "
+            "as one value."
+        )
+    read = {
+        band.name for band in bands_for(predictor.encoder, beside["rasters"], list(frame.columns))
+    }
     for name in predictor.encoder.names:
-        find_column(frame, name, "covariate")
+        if name not in read:
+            find_column(frame, name, "covariate")
     return frame.map_partitions(
-        _means, _once(predictor), offset, soft, missing, time, meta=("predicted", "f8")
+        _means, _once(predictor), missing, soft, **beside, meta=("predicted", "f8")
     )
 
 

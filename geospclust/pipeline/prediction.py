@@ -17,6 +17,7 @@ from geospclust.inputs import frames
 from geospclust.inputs.encoding import find_column
 from geospclust.inputs.groups import match_names
 from geospclust.inputs.offsets import check_new, read_offset
+from geospclust.inputs.rasters import bands_for, with_rasters
 from geospclust.parallel import cores, in_parallel, on_cores, pieces
 from geospclust.pipeline.result import Predictor
 from geospclust.spatial import places
@@ -119,7 +120,8 @@ def locate(
 
 def _as_trained(predictor: Predictor, table: pd.DataFrame, X: Any) -> pd.DataFrame:
     """Name the columns of a bare array, which can only be matched by position."""
-    given = predictor.encoder.given
+    given, bands = predictor.encoder.given, predictor.encoder.bands
+    given = given if table.shape[1] == len(given) else given[: len(given) - len(bands)]
     unnamed = given == [str(position) for position in range(len(given))]
     if isinstance(X, pd.DataFrame) or (frames.has_names(X) and not unnamed):
         return table
@@ -175,9 +177,16 @@ def with_times(predictor: Predictor, raw: np.ndarray, table: pd.DataFrame, time:
 
 
 def read_rows(
-    predictor: Predictor, X: Any, geometry: Any, offset: Any, missing: str, time: Any = None
+    predictor: Predictor,
+    X: Any,
+    missing: str,
+    geometry: Any = None,
+    offset: Any = None,
+    time: Any = None,
+    rasters: Any = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
     """Places, raw covariates, offsets and units of new rows."""
+    X = X.to_frame() if isinstance(X, gpd.GeoSeries) else X
     try:
         table, shapes = frames.split(X, geometry)
     except frames.NoGeometryError as error:
@@ -200,7 +209,11 @@ def read_rows(
             "missing-values",
             f"No usable offset, so no prediction, in rows {listing(table.index[gaps])}.",
         )
-    raw = predictor.encoder.read(_as_trained(predictor, table, X), missing)
+    covariates, source = _as_trained(predictor, table, X), predictor.projection.source
+    if bands := bands_for(predictor.encoder, rasters, list(covariates)):
+        placed = shapes.set_crs(source) if shapes.crs is None and source else shapes
+        covariates = with_rasters(covariates, placed, bands)
+    raw = predictor.encoder.read(covariates, missing)
     predictor.encoder.check_range(raw, table.index)
     unit = named_units(predictor, table)
     return (
@@ -212,10 +225,10 @@ def read_rows(
 
 
 def predict(
-    predictor: Predictor, X: Any, geometry: Any, offset: Any, soft: bool, missing: str, time: Any
+    predictor: Predictor, X: Any, missing: str, soft: bool = False, **beside: Any
 ) -> Prediction:
-    """Regions and means of new rows."""
-    return in_chunks(predictor, *read_rows(predictor, X, geometry, offset, missing, time), soft)
+    """Regions and means of new rows. ``beside`` has the last arguments of ``read_rows``."""
+    return in_chunks(predictor, *read_rows(predictor, X, missing, **beside), soft)
 
 
 def assign(predictor: Predictor, where: Any, missing: str) -> Prediction:

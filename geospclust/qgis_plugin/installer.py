@@ -91,7 +91,7 @@ def _steps(folder: Path, python: str, cancelled: Callable[[], bool]) -> list[lis
     _create(folder, python, cancelled)
     pip = [python, "-I", "-m", "pip", "install", "--no-input", "--progress-bar", "off"]
     torch = [[*pip, "--no-deps", *CPU_TORCH, "torch"]] if sys.platform == "linux" else []
-    return [*torch, [*pip, str(wheel())]]
+    return [*torch, [*pip, f"{wheel()}[raster]"]]
 
 
 def install(hear: Callable[[str], None], cancelled: Callable[[], bool]) -> None:

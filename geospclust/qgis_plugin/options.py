@@ -7,13 +7,24 @@ from dataclasses import dataclass
 from typing import Any
 
 from qgis.core import (
+    QgsProcessing,
     QgsProcessingParameterBoolean,
     QgsProcessingParameterDefinition,
     QgsProcessingParameterEnum,
     QgsProcessingParameterField,
+    QgsProcessingParameterMultipleLayers,
     QgsProcessingParameterNumber,
     QgsProcessingParameterString,
 )
+
+from .engine import EngineError
+
+
+def _as_raster(layer: Any) -> str:
+    """The layer's name becomes the covariate's."""
+    if layer.providerType() != "gdal":
+        raise EngineError(f"The layer “{layer.name()}” is no file. Export it as a GeoTIFF first.")
+    return f"{layer.name().replace('=', ' ')}={layer.source()}"
 
 
 @dataclass(frozen=True)
@@ -22,7 +33,7 @@ class Option:
 
     Attributes
     ----------
-    kind : {"field", "fields", "switch", "integer", "number", "text", "choice"}
+    kind : {"field", "fields", "switch", "integer", "number", "text", "pairs", "choice", "rasters"}
     choices : dict
         The label of each choice, and its arguments.
     priced_by : str
@@ -48,7 +59,10 @@ class Option:
             )
         elif self.kind == "switch":
             made = QgsProcessingParameterBoolean(*named, bool(self.default))
-        elif self.kind == "text":
+        elif self.kind == "rasters":
+            kind = QgsProcessing.SourceType.TypeRaster
+            made = QgsProcessingParameterMultipleLayers(*named, kind, optional=True)
+        elif self.kind in ("text", "pairs"):
             made = QgsProcessingParameterString(*named, optional=True)
         elif self.choices:
             made = QgsProcessingParameterEnum(*named, list(self.choices), defaultValue=0)
@@ -86,6 +100,10 @@ class Option:
             values = [read(*given)]
         if self.kind == "text":
             values = list(filter(None, [tool.parameterAsString(*given).strip()]))
+        if self.kind == "pairs":
+            values = list(filter(None, map(str.strip, tool.parameterAsString(*given).split(";"))))
+        if self.kind == "rasters":
+            values = list(map(_as_raster, tool.parameterAsLayerList(*given)))
         if self.priced_by:
             cost = tool.parameterAsDouble(parameters, self.priced_by, context)
             values = [f"{value}={cost}" for value in values]
@@ -104,7 +122,7 @@ _REWORDED = (
     (r"larger candidates as n_regions=\[\.\.\.\]", "a larger “Number of regions”"),
     (r"family='(\w+)'|--family (\w+)", r"“Kind of response” \1\2"),
     (r",? or pass missing='warn'", ""),
-    (r"time='.*?' \((--[a-z]+)\)", r"\1"),
+    (r"(?:time='.*?'|(?:rasters|fixed)=\{.*?\}) \((--[a-z]+)\)", r"\1"),
     (r"[\w=]+ \((--[a-z-]+)\)", r"\1"),
 )
 _ARGUMENTS = {
@@ -162,6 +180,13 @@ MODEL = (
         "The fields that help to explain it. If you pick none, all are used but ids, coordinates "
         "and free text.",
         advanced=False,
+    ),
+    Option(
+        "RASTERS",
+        "Raster covariates",
+        "rasters",
+        "--raster",
+        "Each is read at a point, or averaged over a polygon, and takes its layer's name.",
     ),
     Option(
         "GOAL",
@@ -293,7 +318,32 @@ PRESCRIPTION = (
     ),
     Option("COST", "Its cost", "number", "", "Of one unit of it, in units of the response.", 0),
 )
+_FOR_ANY_PREDICTION = (
+    Option(
+        "INTERVAL",
+        "Prediction interval",
+        "number",
+        "--interval",
+        "A level such as 0.9 adds lower and upper bounds.",
+    ),
+    Option(
+        "AT",
+        "Time to predict for",
+        "text",
+        "--at",
+        "For a model with time: one date (2025-01-01) or year for all places.",
+        advanced=False,
+    ),
+    Option(
+        "RASTERS",
+        "Raster covariates",
+        "rasters",
+        "--raster",
+        "Layers named as the covariates are. By default, the files that were fitted are read.",
+    ),
+)
 PREDICTION = (
+    *_FOR_ANY_PREDICTION,
     Option(
         "EXPLAIN",
         "Explain each value",
@@ -301,24 +351,47 @@ PREDICTION = (
         "--explain",
         "Adds a sentence on why, and a field for each part of the prediction.",
     ),
-    Option(
-        "INTERVAL",
-        "Prediction interval",
-        "number",
-        "--interval",
-        "A level such as 0.9 adds the fields lower and upper.",
-    ),
-    Option(
-        "AT",
-        "Time to predict for",
-        "text",
-        "--at",
-        "For a model with time: one date (2025-01-01) or year for all features, in place of "
-        "theirs.",
-        advanced=False,
-    ),
     EXPOSURE,
     NO_DATA,
+)
+SURFACE = (
+    Option(
+        "WHAT",
+        "Show",
+        "choice",
+        "--what",
+        "What location adds is on the scale of the logarithm, if that was modelled.",
+        choices={
+            "Predictions": "",
+            "Regions": "--what=region",
+            "What location adds": "--what=location",
+        },
+        advanced=False,
+    ),
+    Option(
+        "EFFECT",
+        "Or the effect of",
+        "text",
+        "--what",
+        "A numeric covariate's name.",
+        advanced=False,
+    ),
+    Option(
+        "FIXED",
+        "Values for covariates with no raster",
+        "pairs",
+        "--fixed",
+        "One value each for the whole map, such as: age=10; wall=brick",
+        advanced=False,
+    ),
+    Option(
+        "RESOLUTION",
+        "Cell size",
+        "number",
+        "--resolution",
+        "In the units of the CRS. By default, the grid is that of the first raster.",
+    ),
+    *_FOR_ANY_PREDICTION,
 )
 VALIDATION = (
     Option("FOLDS", "Folds", "integer", "--folds", "Each is a set of blocks, held out in turn.", 5),

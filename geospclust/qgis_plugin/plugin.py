@@ -8,7 +8,7 @@ from qgis.core import QgsApplication, QgsProcessingProvider
 from qgis.PyQt.QtGui import QIcon
 
 from . import engine
-from .tools import Evaluate, FindRegions, Predict
+from .tools import Evaluate, FindRegions, Predict, Surface
 
 _MENU = "&geospclust"
 
@@ -24,7 +24,7 @@ class Provider(QgsProcessingProvider):
         return QIcon(str(engine.HERE / "icon.svg"))
 
     def loadAlgorithms(self) -> None:
-        for tool in (FindRegions, Predict, Evaluate):
+        for tool in (FindRegions, Predict, Surface, Evaluate):
             self.addAlgorithm(tool())
 
 

@@ -12,7 +12,10 @@ from qgis.core import (
     QgsClassificationQuantile,
     QgsGraduatedSymbolRenderer,
     QgsLineSymbol,
+    QgsPalettedRasterRenderer,
+    QgsRasterBandStats,
     QgsRuleBasedRenderer,
+    QgsSingleBandPseudoColorRenderer,
     QgsStyle,
     QgsSymbol,
 )
@@ -67,6 +70,27 @@ def graduated(field: str, ramp_name: str, inverted: bool = False) -> Style:
         layer.setRenderer(renderer)
 
     return apply
+
+
+def surface(layer: Any) -> None:
+    """Regions keep their own colours. A quantity that takes both signs diverges from zero."""
+    provider, name = layer.dataProvider(), layer.bandName(1)
+    found = provider.bandStatistics(1, QgsRasterBandStats.Stats.Min | QgsRasterBandStats.Stats.Max)
+    low, high = found.minimumValue, found.maximumValue
+    if name.endswith(": region"):
+        colours = [item for item in provider.colorTable(1) if item.value <= high]
+        classes = QgsPalettedRasterRenderer.colorTableToClassData(colours)
+        layer.setRenderer(QgsPalettedRasterRenderer(provider, 1, classes))
+        return
+    signed = low < 0 < high and not name.endswith(": predicted")
+    renderer = QgsSingleBandPseudoColorRenderer(provider, 1)
+    renderer.setClassificationMin(-max(-low, high) if signed else low)
+    renderer.setClassificationMax(max(-low, high) if signed else high)
+    if ramp := QgsStyle.defaultStyle().colorRamp("RdBu" if signed else "Viridis"):
+        if signed:
+            ramp.invert()
+        renderer.createShader(ramp)
+        layer.setRenderer(renderer)
 
 
 residuals = graduated("residual", "RdBu", inverted=True)

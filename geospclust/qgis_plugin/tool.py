@@ -37,6 +37,16 @@ class Run:
         self.tool, self.parameters, self.context = tool, parameters, context
         self.feedback, self.folder = feedback, folder
         self.results: dict[str, Any] = {}
+        if tool.takes_features:
+            self._read_input()
+
+    def _read_input(self) -> None:
+        tool, parameters, context, feedback = (
+            self.tool,
+            self.parameters,
+            self.context,
+            self.feedback,
+        )
         source = tool.parameterAsSource(parameters, "INPUT", context)
         if source is None:
             raise engine.EngineError(tool.invalidSourceError(parameters, "INPUT"))
@@ -58,12 +68,11 @@ class Run:
         given, cancelled = (self.tool, self.parameters, self.context), self.feedback.isCanceled
         named = {option.name: option.fields(*given) for option in self.tool.options}
         fields = [name for each in named.values() for name in each] * bool(named.get("COVARIATES"))
-        self.input.write(self.folder / INPUT_FILE, fields, self.context, cancelled)
-        flags = [
-            flag
-            for option in self.tool.options
-            for flag in option.arguments(*given, self.input.sent_as)
-        ]
+        sent_as = {}
+        if self.tool.takes_features:
+            self.input.write(self.folder / INPUT_FILE, fields, self.context, cancelled)
+            sent_as = self.input.sent_as
+        flags = [flag for option in self.tool.options for flag in option.arguments(*given, sent_as)]
         self._stage = ""
         self._on_event({"event": "progress", "fraction": 0, "message": "starting the engine"})
         return engine.run([*arguments, *flags], self.folder, self._on_event, cancelled)
@@ -78,6 +87,14 @@ class Run:
             return sink
 
         return open_sink
+
+    def deliver_raster(self, name: str, file: Path, style: Style) -> None:
+        place = self.tool.parameterAsOutputLayer(self.parameters, name, self.context)
+        if not place.lower().endswith((".tif", ".tiff")):
+            raise engine.EngineError("A surface is a GeoTIFF. End its file's name in .tif.")
+        self.results[name], self.tool.styles[place] = place, style
+        self.deliver(name, file)
+        Path(f"{place}.aux.xml").unlink(missing_ok=True)  # the statistics of an earlier file
 
     def load(self, source: str, title: str, output: str) -> None:
         """Add a layer to the project afterwards, if QGIS is to load this tool's results."""
@@ -111,6 +128,7 @@ class Tool(QgsProcessingAlgorithm):
     """A subclass has a ``title``, an ``about`` text, ``options``, ``outputs`` and its ``work``."""
 
     title = about = ""
+    takes_features = True
     options: tuple[Option, ...] = ()
 
     def outputs(self) -> None:
@@ -134,7 +152,8 @@ class Tool(QgsProcessingAlgorithm):
 
     def initAlgorithm(self, _: Any = None) -> None:
         kinds = [QgsProcessing.SourceType.TypeVectorAnyGeometry]
-        self.addParameter(QgsProcessingParameterFeatureSource("INPUT", "Layer", kinds))
+        if self.takes_features:
+            self.addParameter(QgsProcessingParameterFeatureSource("INPUT", "Layer", kinds))
         for option in self.options:
             self.addParameter(option.parameter())
         self.outputs()

@@ -1,9 +1,10 @@
-"""The three tools."""
+"""The tools."""
 
 from __future__ import annotations
 
 import json
 from pathlib import Path
+from typing import Any
 
 from qgis.core import (
     QgsProcessing,
@@ -12,6 +13,7 @@ from qgis.core import (
     QgsProcessingParameterFeatureSink,
     QgsProcessingParameterFile,
     QgsProcessingParameterFileDestination,
+    QgsProcessingParameterRasterDestination,
     QgsWkbTypes,
 )
 
@@ -103,6 +105,28 @@ class Predict(Tool):
         run.engine("predict", str(model), INPUT_FILE, "--out=predicted.gpkg")
         sink = run.sink("OUTPUT", styles.predictions)
         run.input.join(run.folder / "predicted.gpkg", "predictions", sink)
+
+
+class Surface(Tool):
+    title = "Map a surface"
+    about = (
+        "Makes a raster from a model that <i>Find regions</i> saved: its predictions, its regions, "
+        "what location adds, or a covariate's effect. Cells outside the study area have no data.\n"
+        "To predict, each covariate needs a raster or one value for the whole map."
+    )
+    options, takes_features = options.SURFACE, False
+
+    def initAlgorithm(self, _: Any = None) -> None:
+        self.addParameter(QgsProcessingParameterFile("MODEL", "Model", extension="gsc"))
+        super().initAlgorithm()
+
+    def outputs(self) -> None:
+        self.addParameter(QgsProcessingParameterRasterDestination("OUTPUT", "Surface"))
+
+    def work(self, run: Run) -> None:
+        model = Path(self.parameterAsFile(run.parameters, "MODEL", run.context)).absolute()
+        run.engine("predict", str(model), "--out=surface.tif")
+        run.deliver_raster("OUTPUT", run.folder / "surface.tif", styles.surface)
 
 
 class Evaluate(Tool):

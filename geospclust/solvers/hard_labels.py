@@ -24,6 +24,7 @@ from geospclust.solvers.trends import with_trends
 
 _KNOTS = 900  # the cost of the last fit grows with the square of this
 _FEW_ROWS = 5000  # with more, idle units cost too little to be worth testing
+_SMALL_MAP = 500  # places
 _OUTLIER, _LEAST_NUGGET = 2.5, 0.8  # standard deviations; a share of the noise that is expected
 _USEFUL_UNITS = 4.0  # leave-one-out log-likelihood
 
@@ -111,6 +112,40 @@ def _left_out(
     return mean + share * (others - mean), variance * (1 - share)
 
 
+def _local_error(
+    problem: Problem, estimate: Estimate, kriging: Kriging | None, labels: Tensor
+) -> float:
+    """The deviance of each row as the others predict it."""
+    eta = own(estimate.held_out, labels)
+    if kriging is not None:
+        score, information = problem.likelihood.slope(estimate.eta, estimate.noise)
+        rows = torch.arange(len(problem), device=labels.device)
+        eta = eta + _left_out(problem, kriging, rows, own(score / information, labels))[0]
+    return float(problem.likelihood.deviance(eta).sum())
+
+
+def _with_spatial_effect(
+    problem: Problem,
+    hidden: Hidden,
+    start: Estimate,
+    labels: Tensor,
+    coarse: Field | None,
+    rng: np.random.Generator,
+) -> tuple[Estimate, Posterior, Field | None, Kriging | None]:
+    """Both parts; or on a small map, whose few knots can blur what kriging sees, that alone."""
+    member = one_hot(labels, len(start.noise))
+    estimate, posterior, field = _with_broad_field(problem, hidden, start, member, coarse, rng)
+    kriging = local_field(problem, estimate, labels, rng)
+    if field is not None and not len(field.sizes) and len(problem.sites) <= _SMALL_MAP:
+        design = Design(problem, hidden, None)
+        plain = fit_experts(design, member, start.with_shared(design.field_group), 2)
+        alone = local_field(problem, plain, labels, rng)
+        both = _local_error(problem, estimate, kriging, labels)
+        if alone is not None and _local_error(problem, plain, alone, labels) < both:
+            return plain, plain.posterior, None, alone
+    return estimate, posterior, field, kriging
+
+
 def _balanced(problem: Problem, network: Network, labels: Tensor) -> Network:
     """Under a log link, shift each region's level so that its fitted total is the observed one."""
     mass, weight = problem.likelihood.mass, network.posterior.weight.clone()
@@ -163,10 +198,9 @@ def refit_hard_labels(
         estimate = fit_experts(design, member, estimate)
     posterior = estimate.posterior
     if problem.spatial_effect:
-        estimate, posterior, field = _with_broad_field(
-            problem, hidden, estimate, member, coarse, rng
+        estimate, posterior, field, kriging = _with_spatial_effect(
+            problem, hidden, estimate, labels, coarse, rng
         )
-        kriging = local_field(problem, estimate, labels, rng)
     elif solution.trained is not None:
         posterior = replace(posterior, weight=solution.trained)
     low, high = (float(v) for v in torch.aminmax(own(estimate.eta, labels) - problem.offset))

@@ -139,7 +139,7 @@ def _from_2(model: Any, archive: Archive) -> Any:
     model["search"] = None if in_doubt is None else search | {"further_region_in_doubt": in_doubt}
     model["rows"] |= {"noise_groups": None}
     model["predictor"] |= {"outlook": None}
-    model["predictor"]["covariates"] |= {"time": None}
+    model["predictor"]["covariates"] |= {"time": None, "rasters": []}
     model["predictor"]["network"]["hidden_layer"] |= {"trend": None}
     return model | {"study_area_is_wide": True}
 

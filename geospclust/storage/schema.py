@@ -16,6 +16,7 @@ import numpy as np
 from geospclust.inputs.clock import Clock
 from geospclust.inputs.encoding import Categorical, Encoder, Numeric
 from geospclust.inputs.groups import Groups
+from geospclust.inputs.rasters import Band
 from geospclust.inputs.response import Response
 from geospclust.inputs.training import Rows
 from geospclust.model.families import FAMILIES
@@ -109,8 +110,17 @@ CLOCK = Record(
     first=("first", NUMBER),
     last=("last", NUMBER),
 )
+BAND = Record(
+    Band,
+    name=("name", TEXT),
+    raster=("raster", TEXT),
+    path=("path", TEXT),
+    band=("number", Value(int, lambda n: n >= 1)),
+    is_class=("is_class", FLAG),
+)
 COVARIATES = Record(
     Encoder,
+    rasters=("bands", Each(BAND)),
     time=("clock", Nullable(CLOCK)),
     used=("codings", Each(OneOf(number=NUMERIC, category=CATEGORICAL), "covariates")),
     given=("given", Each(TEXT)),

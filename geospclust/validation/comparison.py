@@ -166,6 +166,7 @@ def compare(
     size: Any = None,
     groups: Any = None,
     time: Any = None,
+    rasters: Any = None,
     cv: Any = 5,
     log_target: bool = False,
     random_state: Any = 0,
@@ -179,7 +180,9 @@ def compare(
     """
     study = Study.of(
         model,
-        Given(X, y, geometry, None, offset, sample_weight, units, zones, size, groups, time),
+        Given(
+            X, y, geometry, None, offset, sample_weight, units, zones, size, groups, time, rasters
+        ),
         random_state,
     )
     splits = study.splits(cv)

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from geospclust.diagnostics.metrics import errors, gini, lorenz
-from geospclust.diagnostics.moran import moran
+from geospclust.diagnostics.moran import MATERIAL, moran
 from geospclust.diagnostics.ratios import ratio_study
 from geospclust.diagnostics.units import plain
 from geospclust.errors import collected_warnings, warn
@@ -25,6 +27,7 @@ from geospclust.parallel import run_jobs
 from geospclust.pipeline.result import precision
 from geospclust.runtime import progress_bar
 from geospclust.spatial.graphs import nearest_sites
+from geospclust.validation.blocks import SpatialBlockKFold
 from geospclust.validation.study import Split, Study
 
 LEVEL = 0.9
@@ -55,7 +58,7 @@ class Evaluation:
     _study: Study
     _log_target: bool
     _roll: np.ndarray | None
-    _is_forward: bool
+    _unseen: str
 
     @cached_property
     def _regions(self) -> np.ndarray:
@@ -87,7 +90,9 @@ class Evaluation:
         money = self.predictions[["observed", "predicted"]]
         price, value = (np.exp(money) if self._log_target else money).to_numpy().T
         if by is None:
-            group = pd.Series(self._regions, dtype="category").cat.rename_categories("Region {}".format)
+            group = pd.Series(self._regions, dtype="category").cat.rename_categories(
+                "Region {}".format
+            )
         else:
             group = frames.column(by, self.predictions[[]], "by")[0]
         group, found = group[tested].reset_index(drop=True), {}
@@ -110,8 +115,7 @@ class Evaluation:
 
     def _opening(self) -> list[str]:
         tested = self.predictions[self.predictions["fold"] >= 0]
-        unseen = "a fit to earlier times only" if self._is_forward else "a fit that had not seen it"
-        text = f"Each of {len(tested):,} rows was predicted by {unseen}."
+        text = f"Each of {len(tested):,} rows was predicted by {self._unseen}."
         if self._study.family.name == "gaussian":
             miss = np.expm1(-tested["residual"]) * 100 if self._log_target else tested["residual"]
             inside = tested["observed"].between(tested["lower"], tested["upper"]).mean()
@@ -120,7 +124,25 @@ class Evaluation:
                 f"{'%' * self._log_target} of the truth. The {LEVEL:.0%} intervals hold it in "
                 f"{inside:.0%} of the rows."
             )
-        return [text]
+        if self.metrics["value"].get("moran_i", 0) > MATERIAL:
+            text += " Its errors form patches on the map, so neighbours tend to be off together."
+        return [text] if self.lift is None else [text, self._ranking()]
+
+    def _ranking(self) -> str:
+        gini, gain = self.metrics["value"], self.folds["gini"] - self.folds["gini_no_location"]
+        margin = stats.t.ppf(0.975, max(len(gain) - 1, 1)) * gain.sem()
+        verdict = (
+            "helps"
+            if gain.mean() > margin
+            else "hurts"
+            if gain.mean() < -margin
+            else "makes no clear difference"
+        )
+        return (
+            f"Its Gini index, which says how well it sorts high rates from low ones, is "
+            f"{gini['gini']:.3f}. Without location it is {gini['gini_no_location']:.3f}, so "
+            f"location {verdict}."
+        )
 
     def _write(self, path: Path, ratios: pd.DataFrame | None, *beside: Any) -> None:
         tables = (
@@ -198,6 +220,7 @@ def evaluate(
     size: Any = None,
     groups: Any = None,
     time: Any = None,
+    rasters: Any = None,
     cv: Any = 5,
     log_target: bool = False,
     roll: Any = None,
@@ -211,7 +234,7 @@ def evaluate(
     ----------
     model : SpatialClusterRegressor
         Its settings are used; it is not changed.
-    X, y, geometry, offset, sample_weight, units, zones, size, groups, time
+    X, y, geometry, offset, sample_weight, units, zones, size, groups, time, rasters
         As for ``fit``.
     cv : int, "forward", splitter or array
         A number of spatial block folds, a scikit-learn splitter, or each row's fold. "forward"
@@ -233,7 +256,9 @@ def evaluate(
         roll = finite(column, "roll")
     study = Study.of(
         model,
-        Given(X, y, geometry, None, offset, sample_weight, units, zones, size, groups, time),
+        Given(
+            X, y, geometry, None, offset, sample_weight, units, zones, size, groups, time, rasters
+        ),
         random_state,
     )
     if log_target and (base := logarithm_base(study.rows.observed, study.name)) not in (None, np.e):
@@ -254,8 +279,9 @@ def evaluate(
         fold[test], values[test] = k, each
     predicted, lower, upper, placeless = values.T
     if study.family.log_link:
-        rival = score(study, splits, [each[:, 3] for each, _ in found], False)[0]
-        metrics.loc["gini_no_location"] = rival.loc["gini"]
+        rival = score(study, splits, [each[:, 3] for each, _ in found], False)
+        metrics.loc["gini_no_location"] = rival[0].loc["gini"]
+        folds["gini_no_location"] = rival[1]["gini"]
         tested, means = np.flatnonzero(fold >= 0), {"model": predicted, "no location": placeless}
         lifts = {name: _lift(_totals(study, tested, mean[tested])) for name, mean in means.items()}
         lift = pd.concat(lifts, names=["ranked_by"]).reset_index(level=0).reset_index(drop=True)
@@ -266,4 +292,9 @@ def evaluate(
         "residual": observed - predicted,
     }
     rows = study.on_rows(columns | {"lower": lower, "upper": upper})
-    return Evaluation(metrics, folds, rows, lift, study, log_target, roll, isinstance(cv, str))
+    unseen = "a fit to earlier times only" if isinstance(cv, str) else "a fit that had not seen it"
+    if isinstance(cv, Integral | SpatialBlockKFold):
+        unseen += (
+            " or the block of the map round it, which is harder than predicting among known rows"
+        )
+    return Evaluation(metrics, folds, rows, lift, study, log_target, roll, unseen)

@@ -75,6 +75,7 @@ def stability(
     size: Any = None,
     groups: Any = None,
     time: Any = None,
+    rasters: Any = None,
     n_refits: int = 10,
     fraction: float = 0.85,
     random_state: Any = 0,
@@ -90,7 +91,9 @@ def stability(
         raise InputError("fraction must lie between 0 and 1, and n_refits be at least 1.")
     study = Study.of(
         model,
-        Given(X, y, geometry, None, offset, sample_weight, units, zones, size, groups, time),
+        Given(
+            X, y, geometry, None, offset, sample_weight, units, zones, size, groups, time, rasters
+        ),
         random_state,
     )
     used, located = np.flatnonzero(study.rows.used), np.flatnonzero(np.isfinite(study.points[:, 0]))

@@ -28,9 +28,11 @@ def test_the_assessor(tmp_path, monkeypatch):
     values = pd.read_excel("values.xlsx")
     np.testing.assert_allclose(np.exp(values.filter(like="part_").sum(axis=1)), values["predicted"])
     for why, value in values[["why", "predicted"]][:50].to_numpy():
-        start, *changes = re.findall(r"[+−]?[\d,.]*\d(?=[%;])", why)
-        steps = [1 + float(change.replace("−", "-")) / 100 for change in changes]
-        assert float(start.replace(",", "")) * np.prod(steps) == pytest.approx(value, rel=0.08)
+        figures = re.findall(r"(?:row|×) ([\d,.]+)", why)
+        assert np.prod([float(v.replace(",", "")) for v in figures]) == pytest.approx(
+            value, rel=0.03
+        )
+        assert why.endswith("as of 1998")
     page = (tmp_path / "ratios/evaluation.html").read_text("utf-8")
     assert "Ratio study: the roll" in page and "<td>brick</td>" in page
 

@@ -142,6 +142,25 @@ def check_a_prescription_and_its_tables():
     assert loaded["Table of trend"].featureCount() > 4 and "Table of units" not in loaded
 
 
+def check_rasters_in_and_a_surface_out():
+    raster = core.QgsRasterLayer(str(Path("höhe.tif").absolute()), "höhe")
+    core.QgsProject.instance().addMapLayer(raster)
+    given = FIT | {"INPUT": sales(), "N_REGIONS": 2, "RASTERS": [raster], "MODEL": TEMPORARY}
+    model = {"MODEL": processing.run("geospclust:findregions", given)["MODEL"], "OUTPUT": TEMPORARY}
+    tool, west = "geospclust:mapasurface", core.QgsPointXY(502_000, 5_005_000)
+    assert "“Values for covariates with no raster”" in failure(tool, model)
+    for more, kind, value in (
+        ({"FIXED": f"{SIZE}=1; b=0.5"}, "singlebandpseudocolor", 2.5),
+        ({"WHAT": 1}, "paletted", 1),
+        ({"EFFECT": SIZE}, "singlebandpseudocolor", 2),
+    ):
+        path = processing.runAndLoadResults(tool, model | more)["OUTPUT"]
+        [layer] = [v for v in core.QgsProject.instance().mapLayers().values() if v.source() == path]
+        assert (layer.crs(), layer.extent()) == (raster.crs(), raster.extent())
+        assert layer.renderer().type() == kind
+        assert abs(layer.dataProvider().sample(west, 1)[0] - value) < 0.2
+
+
 def check_cancelling_a_background_task():
     tool = core.QgsApplication.processingRegistry().createAlgorithmById("geospclust:findregions")
     before, context = sorted(Path().iterdir()), core.QgsProcessingContext()

@@ -8,11 +8,12 @@ import sys
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import geospclust as gsc
 from geospclust.cli import main, qgis
-from tests.helpers import ROOT, halves
+from tests.helpers import ROOT, halves, write_raster
 
 PYTHON = os.environ.get("GEOSPCLUST_QGIS_PYTHON", "/usr/bin/python3")
 SCRIPT = Path(__file__).with_name("in_qgis.py")
@@ -39,6 +40,7 @@ def test_in_qgis(has_qgis, tmp_path, scenario):
     rows, east = halves()
     rows = rows.rename(columns={"a": "größe, m²", "y": "价格"})
     rows.assign(Region="<b>mine</b>", east=east, fid=range(10, 910, 3)).to_file(folder / "é.gpkg")
+    write_raster(folder / "höhe.tif", np.random.default_rng(0).normal(size=(50, 50)))
     environment = os.environ | {"QT_QPA_PLATFORM": "offscreen", "XDG_RUNTIME_DIR": str(tmp_path)}
     done = subprocess.run(
         [PYTHON, "-E", "-B", SCRIPT, scenario, profile],

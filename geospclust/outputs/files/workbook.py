@@ -133,12 +133,23 @@ def _about(findings: Findings) -> pd.DataFrame:
         ),
         *_base(findings),
         (_kind(findings), f"Each {how} {scale.subject}. Lower and upper are its 95% bounds."),
-        ("Sheet effects", "What one step in a covariate does, on average over a region's rows."),
-        ("Sheet factors", "Each covariate over its whole range, against the base row."),
+        (
+            "Sheet effects",
+            "What one step in a covariate does, on average over a region's rows. Curves bend, "
+            "so do not repeat a step: use the sheet factors.",
+        ),
+        (
+            "Sheet factors",
+            "Each covariate over its whole range, against the base row. Interpolate between the "
+            "values listed.",
+        ),
         *(("Warning", str(caution)) for caution in summary.cautions),
     ]
     if findings.is_level_only:
-        text = "Each region against the average. The one to use allows for the luck of these rows."
+        text = (
+            "Each region against the average. The one to use allows for the luck of these rows by "
+            "drawing on the rest of the map, so it may move either way."
+        )
         rows.insert(1, ("Relativity", text))
     return pd.DataFrame(rows, columns=["Topic", "Note"])
 

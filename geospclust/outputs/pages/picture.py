@@ -17,10 +17,12 @@ from geospclust.outputs.pages import context
 from geospclust.outputs.pages.atlas import Atlas
 from geospclust.outputs.pages.shadings import Shading
 from geospclust.outputs.pages.view import View, key_figures, rings
+from geospclust.outputs.pages.washes import wash
 from geospclust.outputs.templating import TEMPLATES
 
 _SIDE, _PAD = 2000, 60  # the sheet's longer side and its margin, in whole units
 _MOST_DOTS, _MOST_TOWNS = 12_000, 8
+_FEW_DOTS = 1000  # more would hide a surface
 _BATCHES = 6  # dots are laid down in turns, so that no class covers all the others
 _LETTER, _LINE = 42, 110  # the room that text takes on the sheet, in the smallest picture
 
@@ -115,14 +117,18 @@ def picture(findings: Findings, atlas: Atlas, shading: Shading | None = None) ->
     numbers, (share, distance) = [] if shading else atlas.numbers, context.scale_bar(view)
     width, height = sheet.size.round().astype(int).tolist()
     everyone = np.arange(len(view.xy))[:: len(view.xy) // _MOST_DOTS + 1]
+    image = shading and wash(view, shading)
+    (left, bottom), (right, top) = sheet.at(view.bounds.reshape(2, 2)).tolist()
     return TEMPLATES.get_template("picture.svg").render(
         width=width,
         height=height,
         name=shading.title if shading else "Map of the regions",
         regions=list(zip(outlines, view.colours, tips, strict=True)),
-        shaded=shading and _shaded(sheet, shading),
+        is_shaded=shading is not None,
+        shaded=shading and not image and _shaded(sheet, shading),
+        image=image and (image, left, top, right - left, bottom - top),
         are_areas=view.areas is not None,
-        plain=not shading
+        plain=(not shading or (image and len(view.xy) <= _FEW_DOTS))
         and (sheet.dots(everyone) if view.areas is None else sheet.areas(view.areas)),
         dot=round(float(np.clip(spacing(view) * _SIDE, 13, 60))),
         bands=not shading and sheet.areas(atlas.bands),

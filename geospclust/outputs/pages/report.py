@@ -14,7 +14,7 @@ from geospclust.diagnostics.differences import Effect
 from geospclust.diagnostics.findings import Findings
 from geospclust.diagnostics.next_steps import python_call
 from geospclust.diagnostics.steps_in_words import CHOSEN, main_step, region_name, when_there
-from geospclust.diagnostics.summary import best_rates, rate_in_words, summarise
+from geospclust.diagnostics.summary import rate_in_words, summarise
 from geospclust.diagnostics.trends import time_like, times_of, trend_in_words
 from geospclust.diagnostics.units import plain
 from geospclust.diagnostics.wording import number
@@ -24,7 +24,7 @@ from geospclust.outputs.colours import SIGNED
 from geospclust.outputs.pages import charts, context, story
 from geospclust.outputs.pages.atlas import Atlas, atlas_of
 from geospclust.outputs.pages.picture import picture
-from geospclust.outputs.pages.shadings import Shading
+from geospclust.outputs.pages.shadings import FADED, Shading
 from geospclust.outputs.templating import TEMPLATES
 
 _MOST_CARDS, _MOST_CURVES, _MOST_EFFECTS = 6, 4, 12
@@ -96,7 +96,9 @@ def _responses(findings: Findings, atlas: Atlas) -> dict[str, Any]:
         )
         for row in ([] if best is None else best.itertuples())
     ]
-    text = "" if best is None else best_rates(findings)
+    text = (
+        "" if best is None else f"Any amount within the bounds may be the best. {findings.verdict}"
+    )
     return {"charts": drawn[:_MOST_CURVES], "rates": rates, "text": text, "feature": "".join(asked)}
 
 
@@ -329,6 +331,7 @@ def write_report(
         responses=_responses(findings, atlas),
         has_zones=findings.has_zones,
         title=title,
+        faded=FADED,
         finding=story.finding(findings, atlas),
         scale=findings.scale,
         atlas=atlas,

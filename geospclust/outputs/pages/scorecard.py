@@ -53,9 +53,12 @@ def _ratio_rows(table: pd.DataFrame) -> list[dict[str, Any]]:
 def _ratios_in_words(whose: str, row: pd.Series) -> str:
     failed = [_RATIOS[name] for name in RANGES if standing(row, name) == "outside"]
     standard = (
-        f"Outside the IAAO's range: {joined(failed)}."
+        f"They miss the IAAO's standard on {joined(failed)}."
         if failed
-        else "No figure is clearly outside the IAAO's range."
+        else "They miss no part of the IAAO's standard by a clear margin."
+    )
+    trimmed = f" That is after {row['n_trimmed']:,} extreme ratios were trimmed." * bool(
+        row["n_trimmed"]
     )
     lean = ""
     if standing(row, "prb") == "outside":
@@ -64,8 +67,17 @@ def _ratios_in_words(whose: str, row: pd.Series) -> str:
         )
     return (
         f"{whose} values are typically {row['median_ratio']:.0%} of the price, and stray from that "
-        f"by {row['cod']:.1f}% on average.{lean} {standard}"
+        f"by {row['cod']:.1f}% on average.{trimmed}{lean} {standard}"
     )
+
+
+def _more_uniform(ratios: dict[str, pd.DataFrame]) -> str:
+    (best, low), (_, high) = sorted(
+        ((w, t.iloc[0]) for w, t in ratios.items()), key=lambda v: v[1]["cod"]
+    )
+    if low["cod_upper"] < high["cod_lower"]:
+        return f"{best} values are the more uniform."
+    return "Neither is clearly the more uniform."
 
 
 def _lift(table: pd.DataFrame, name: str) -> dict[str, Any]:
@@ -101,13 +113,8 @@ def write_scorecard(
 ) -> None:
     """``ratios`` has a ratio study for each source of values, whose first row is over all sales."""
     said = [_ratios_in_words(whose, table.iloc[0]) for whose, table in ratios.items()]
-    if lift is not None:
-        gini = metrics["value"]
-        said.append(
-            f"Its Gini index is {gini['gini']:.3f}, against {gini['gini_no_location']:.3f} for the "
-            "same model without location. Higher means that it sorts high rates from low ones "
-            "better."
-        )
+    if len(ratios) > 1:
+        said.append(_more_uniform(ratios))
     shown = None if rivals is None else rivals.filter(["rmse", "r2", "deviance", "gini", "cod"])
     page = TEMPLATES.get_template("scorecard.html").render(
         name=name,

@@ -18,6 +18,7 @@ from geospclust.outputs.pages.view import View
 
 _CONFIDENCE_BREAKS = np.array([0.5, 0.7, 0.9, 0.99])
 _ROUND = (1, 2, 2.5, 5, 10)
+FADED = "Faded stripes: uncertain, or far from any row."
 _SPOT_NAMES = (
     "hot spot: above the model",
     "cold spot: below the model",
@@ -35,12 +36,16 @@ class Shading:
     ----------
     faint : int or None
         The class that is mere background.
+    smooth : tuple, optional
+        For a quantity that has a value between the marks too: its values, the breaks between its
+        classes, and how sure it is at each mark, from 0 to 1.
     """
 
     title: str
     key: list[tuple[str, str]]
     classes: np.ndarray
     faint: int | None = None
+    smooth: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
 
     @property
     def used_key(self) -> list[tuple[str, str]]:
@@ -84,16 +89,26 @@ def _classes(
     breaks: np.ndarray,
     ramp: tuple[str, ...],
     show: Callable[[float], str],
+    sureness: np.ndarray | None = None,
 ) -> Shading:
     edges = [show(edge) for edge in breaks]
     between = [f"{low} to {high}" for low, high in pairwise(edges)]
     labels = [f"under {edges[0]}", *between, f"over {edges[-1]}"]
     fills = [ramp[i] for i in np.linspace(0, len(ramp) - 1, len(labels)).round().astype(int)]
-    return Shading(title, list(zip(fills, labels, strict=True)), np.digitize(values, breaks))
+    key, smooth = (
+        list(zip(fills, labels, strict=True)),
+        None if sureness is None else (values, breaks, sureness),
+    )
+    return Shading(title, key, np.digitize(values, breaks), smooth=smooth)
 
 
 def _changes(
-    title: str, values: np.ndarray, percent: bool, signed: tuple[str, ...], centred: bool = False
+    title: str,
+    values: np.ndarray,
+    percent: bool,
+    signed: tuple[str, ...],
+    centred: bool = False,
+    sureness: np.ndarray | None = None,
 ) -> Shading:
     """Round classes of a change. They diverge from zero if it takes both signs."""
     low, high = np.nanquantile(values, TAILS)
@@ -110,7 +125,7 @@ def _changes(
     def show(edge: float) -> str:
         return (f"{edge:+,.10g}".replace("-", "−") if edge else "0") + "%" * percent
 
-    return _classes(title, values, breaks, ramp, show)
+    return _classes(title, values, breaks, ramp, show, sureness)
 
 
 def residuals(findings: Findings, view: View) -> Shading:
@@ -150,13 +165,19 @@ def surfaces(findings: Findings, view: View) -> list[Surface]:
         values, errors = table.iloc[:, at : at + 2].to_numpy().T * effect.size
         title = f"Change in {scale.subject} for {effect.step}"
         if np.nanmax(values) > np.nanmin(values):
-            shading = _changes(title, show(values), scale.relative, colours.SIGNED)
+            # In full colour where the bounds span no more than the map's range does.
+            sure = np.nan_to_num(
+                np.ptp(np.nanquantile(values, TAILS)) / (2 * errors + 1e-300) - 1
+            ).clip(0, 1)
+            shading = _changes(title, show(values), scale.relative, colours.SIGNED, sureness=sure)
             support = visible_change(values, errors) * effect.usual
             found.append(Surface(effect, values, shading, support))
     found.sort(key=lambda surface: -surface.support)
     level = findings.location_effect(view.source_xy, labels)
     if np.ptp(level) > 0:
         title = f"What location adds to {scale.subject}, like for like"
-        shading = _changes(title, show(level), scale.relative, colours.LOW_TO_HIGH, centred=True)
+        shading = _changes(
+            title, show(level), scale.relative, colours.LOW_TO_HIGH, True, np.ones(len(level))
+        )
         found.insert(0, Surface(None, level, shading))
     return found

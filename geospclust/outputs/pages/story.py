@@ -9,6 +9,7 @@ from geospclust.diagnostics.differences import Effect
 from geospclust.diagnostics.findings import Findings
 from geospclust.diagnostics.moran import MATERIAL
 from geospclust.diagnostics.steps_in_words import about_given_zones, region_name
+from geospclust.diagnostics.summary import best_rates
 from geospclust.diagnostics.trends import common_index
 from geospclust.diagnostics.units import plain
 from geospclust.diagnostics.wording import joined
@@ -65,7 +66,7 @@ def trend_chart(findings: Findings) -> tuple[pd.DataFrame, str]:
 def short_level(findings: Findings, region: int) -> str:
     levels = findings.region_levels
     if findings.is_level_only:
-        return level(findings, region).partition(" (")[0]
+        return credible_level(findings, region)
     return findings.scale.text(levels[region], float(np.nanmax(np.abs(levels))))
 
 
@@ -147,14 +148,21 @@ def _levels(findings: Findings) -> str:
     levels = findings.region_levels
     low, high = int(np.nanargmin(levels)), int(np.nanargmax(levels))
     ends = [f"{short_level(findings, k)} in region {k}" for k in (low, high)]
-    return "Like for like, {} runs from {} to {}, against the average.".format(
+    text = "Like for like, {} runs from {} to {}, against the average.".format(
         findings.scale.subject, *ends
     )
+    if not findings.is_level_only:
+        return text
+    bounds = np.array([_relativity(findings, k)[1:3] for k in range(len(levels))])
+    unclear = " But no region clearly differs from it." * bool((bounds.prod(axis=1) <= 0).all())
+    return f"{text} That is what to expect on new rows.{unclear}"
 
 
 def finding(findings: Findings, atlas: Atlas) -> list[str]:
-    """The verdict, and then what it amounts to. For the user's zones, the step comes first."""
+    """The verdict, and then what it amounts to. A prescription or a given border comes first."""
     sentences, effects = [str(findings.verdict)], findings.effects_by_step
+    if findings.prescription is not None:
+        return [best_rates(findings), findings.noise]
     if len(atlas.view.regions) > 1:
         if findings.has_zones:
             return about_given_zones(findings)

@@ -31,7 +31,7 @@ _DETAIL = 4000  # shapes are simplified to one part in so many of the frame
 _VIEWS: WeakKeyDictionary[Findings, View] = WeakKeyDictionary()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class View:
     """What the map and the plots draw. Rows at one place are drawn as one mark.
 

@@ -28,6 +28,7 @@ from geospclust.outputs.pages.folium_parts import (
 )
 from geospclust.outputs.pages.picture import picture, spacing
 from geospclust.outputs.pages.view import View, key_figures, rings
+from geospclust.outputs.pages.washes import wash
 from geospclust.outputs.templating import TEMPLATES, inert
 
 # OpenStreetMap's servers require a Referer, which a page opened from disk cannot send.
@@ -200,8 +201,11 @@ def _add_layers(m: folium.Map, findings: Findings, atlas: Atlas, title: str, bas
     data = _data(findings, atlas, title)
     data["shadings"] = [
         {"title": inert(s.title), "key": s.key, "classes": s.classes.tolist(), "faint": s.faint}
+        | {"image": wash(atlas.view, s, mercator=atlas.view.geographic)}
         for s in shaded.values()
     ]
+    data["frame"] = atlas.view.placed(atlas.view.bounds.reshape(2, 2))[:, ::-1].tolist()
+    data["faded"] = shadings.FADED
     data["basemaps"] = {
         use: [provider.build_url(), provider.html_attribution, provider.max_zoom]
         for use, provider in _BASEMAPS.items()

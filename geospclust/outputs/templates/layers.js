@@ -27,11 +27,15 @@ function mark(shading, row) {
     radius: faint ? 0.7 * radius : radius,
     row,
   };
+  // Over a surface the marks are unseen, and serve for their tooltips.
+  if (shading.image) Object.assign(style, { stroke: false, fillOpacity: 0 });
   return (data.areas ? L.polygon : L.circleMarker)(data.shapes[row], style);
 }
 
 function shaded(shading) {
   const group = L.featureGroup();
+  const look = { pane: pane("gscSurface", 420), className: "gsc-surface", opacity: 0.9 };
+  const surface = shading.image && L.imageOverlay(shading.image, data.frame, look);
   group.bindTooltip((marker) => tip(marker.options.row), { sticky: true, className: "foliumtooltip" });
   if (data.regions.length > 1) group.on("click", (event) => describe(data.labels[event.layer.options.row], event));
   group.on("add", () => {
@@ -42,12 +46,14 @@ function shaded(shading) {
       const rows = data.shapes.map((_, row) => row).sort((a, b) => faint(b) - faint(a));
       rows.forEach((row) => group.addLayer(mark(shading, row)));
     }
+    if (surface) surface.addTo(map);
     shown.shading = shading;
     refresh();
     // One would hide another. The layer control is still busy with this one.
     setTimeout(() => groups.forEach((other) => shown.shading === shading && other !== group && other.remove()));
   });
   group.on("remove", () => {
+    if (surface) surface.remove();
     if (shown.shading === shading) shown.shading = null;
     refresh();
   });

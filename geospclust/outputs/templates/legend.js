@@ -18,6 +18,7 @@ function refresh() {
   const parts = [`<summary>${data.title}</summary>`, `<p class="gsc-verdict">${data.verdict}</p>`];
   if (shown.shading) parts.push(key(shown.shading.title, shown.shading.key));
   else if (map.hasLayer(regions)) parts.push(key(several ? data.regionsTitle : "", data.regions));
+  if (shown.shading && shown.shading.image) parts.push(`<p class="gsc-note">${data.faded}</p>`);
   if (has(1)) parts.push('<div><i class="gsc-line gsc-real"></i>real border</div>');
   if (has(0)) parts.push('<div><i class="gsc-line"></i>drawn border: no real break</div>');
   if (shown.candidate) parts.push('<div><i class="gsc-line gsc-possible"></i>possible border: not settled</div>');
