@@ -27,6 +27,9 @@ def _has_its_zeros(values: np.ndarray, y: np.ndarray) -> bool:
 def _has_its_order(values: np.ndarray, y: np.ndarray) -> bool:
     """As a logarithm, a rank or a set of bands has."""
     values, y = values[np.isfinite(values)], y[np.isfinite(values)]
+    few = np.sign(np.diff(values[:: len(y) // 20 + 1]) * np.diff(y[:: len(y) // 20 + 1]))
+    if min((few > 0).sum(), (few < 0).sum()) > 2:  # which spares most columns all the pairs
+        return False
     signs = np.sign(values[:, None] - values).astype(np.int8) * np.sign(y[:, None] - y).astype(
         np.int8
     )
