@@ -1,21 +1,28 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint requirements-dev.txt
-TESTS := not slow
 OLDEST := build/oldest
 DATA ?= $(or $(GEOSPCLUST_DATA),../shared/data)
+WITH_DATA := $(if $(wildcard $(DATA)),GEOSPCLUST_DATA=$(abspath $(DATA)))
 
-.PHONY: demo test test-all test-oldest lint programs plugin benchmarks
+.PHONY: demo test test-slow test-all docs test-oldest lint programs plugin benchmarks
 
 demo: .venv/.package
 	$(BIN)/geospclust demo --out out/demo --overwrite
 
 test: programs lint
 	$(BIN)/python -m compileall -q geospclust
-	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal -m "$(TESTS)"
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal -m "not slow"
 
-test-all:
-	$(if $(wildcard $(DATA)),GEOSPCLUST_DATA=$(abspath $(DATA))) $(MAKE) test TESTS=
+test-slow: programs .venv/.dev
+	$(WITH_DATA) OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal -m slow
+
+test-all: test
+	$(MAKE) test-slow
+
+docs: .venv/.dev
+	$(WITH_DATA) $(BIN)/mkdocs build
+	@echo "The site is at build/site/index.html"
 
 # Old libraries use what the newest releases of their own dependencies deprecate.
 test-oldest: $(OLDEST)/.dev programs

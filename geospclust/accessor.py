@@ -37,6 +37,7 @@ class SpclustAccessor:
     ) -> SpatialClusterRegressor:
         """Fit a ``SpatialClusterRegressor``, made with ``settings``, to columns of this frame.
 
+        ``target`` names the response. The other arguments are as for the estimator's ``fit``.
         Without ``features`` every other column is a covariate, except identifiers,
         coordinates and free text. A warning names any that are left out.
         """

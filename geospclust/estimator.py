@@ -6,18 +6,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-import geopandas as gpd
 import numpy as np
-import pandas as pd
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.exceptions import NotFittedError
 from sklearn.metrics import r2_score
 from sklearn.utils import ClassifierTags, Tags
 from sklearn.utils.metaestimators import available_if
 
-from geospclust.diagnostics.curves import edge_in_words
 from geospclust.diagnostics.findings import Findings
-from geospclust.errors import InputError, collected_warnings, give, listing, warn
+from geospclust.errors import InputError, collected_warnings, give, listing
+from geospclust.fitted import FittedModel
 from geospclust.inputs import frames
 from geospclust.inputs.amounts import read_weights
 from geospclust.inputs.response import as_trained, class_labels
@@ -32,18 +29,12 @@ from geospclust.scorers import scorer_wants_classes
 from geospclust.solvers.settings import EM, Annealed
 
 if TYPE_CHECKING:
-    import folium
-    from matplotlib.axes import Axes
-
-    from geospclust.diagnostics.moran import Moran
-    from geospclust.diagnostics.summary import Summary
-    from geospclust.diagnostics.verdict import Verdict
-    from geospclust.diagnostics.zone_test import ZoneTest
+    pass
 
 _ROUTED = {"geometry": True, "offset": True, "time": True, "rasters": True}
 
 
-class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
+class SpatialClusterRegressor(FittedModel, RegressorMixin, BaseEstimator):
     """Regression that finds its own regions: location picks a region, whose network predicts.
 
     Parameters
@@ -56,7 +47,8 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
     solver : {"em", "annealed"}, EM or Annealed
         Our solver or the paper's, by name or with its settings.
     spatial_penalty, balance_penalty : float
-        Weights of the gate's graph-smoothness and equal-shares penalties.
+        Weights of the gate's graph-smoothness and equal-shares penalties. The first also prices
+        the borders of zones.
     neighbors : int, {"queen", "rook"} or DistanceBand
         The graph behind the smoothness penalty and Moran's I.
     spatial_effect : bool or "slopes"
@@ -82,9 +74,23 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
     n_jobs : int, optional
         The cores to use: one by default, and -1 for all.
     device : str
-        The PyTorch device. It must support double precision.
+        The PyTorch device. It must support double precision. Only the CPU has been tested.
     verbose : bool
         Show a progress bar.
+
+    Attributes
+    ----------
+    labels_ : ndarray
+        Each row's region, or -1 if it has no location.
+    n_regions_ : int
+        The number of regions, K.
+    selection_ : DataFrame
+        For each candidate ``n_regions``, its ``score`` and whether it was ``chosen``. Zoning adds
+        the share ``captured`` and the held-out ``deviance``.
+    feature_names_in_ : ndarray
+        The covariates that ``fit`` was given.
+    n_features_in_ : int
+        Their number.
 
     Examples
     --------
@@ -183,6 +189,9 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
     ) -> Self:
         """Find the regions and fit their experts.
 
+        An argument with a value for each row may name a column of ``X``, which is then no
+        covariate. With scikit-learn's metadata routing on, pipelines pass them all through.
+
         Parameters
         ----------
         X : GeoDataFrame, or any table or array
@@ -203,7 +212,8 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         units : Series, array, str or polygons, optional
             Rows with one value, or in one polygon, share a region.
         zones : Series, array, str, polygons or lines, optional
-            Your own regions, or the lines between them. Nothing is searched.
+            Up to 200 regions of your own, or the lines between them. Nothing is searched. Polygons
+            are named by their index.
         size : Series, array or str, optional
             What the size limits count in place of rows. "area" is the regions' own, in km².
         groups : Series, array or str, optional
@@ -248,12 +258,6 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         self.feature_names_in_ = np.array(result.predictor.encoder.given, dtype=object)
         self.n_features_in_ = len(self.feature_names_in_)
 
-    @property
-    def _findings(self) -> Findings:
-        if not hasattr(self, "_fitted"):
-            raise NotFittedError("This model is not fitted yet. Call fit first.")
-        return self._fitted
-
     def predict(
         self,
         X: Any,
@@ -264,10 +268,25 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         time: Any = None,
         rasters: Any = None,
     ) -> Any:
-        """The mean response, from each row's own region or, if ``soft``, averaged over regions.
+        """The mean response: an array, or a lazy Series for a dask-geopandas frame.
 
-        ``time`` is one time for all rows, or one each, in place of the column that was fitted.
-        Returns an array, or a lazy Series for a dask-geopandas frame.
+        For a yes/no response that is the probability of yes. Only scikit-learn's scorers of
+        classes, such as "accuracy", are given classes.
+
+        Parameters
+        ----------
+        X : GeoDataFrame, or any table or array
+            The covariates. A table's columns are matched by name, and an array's by position.
+        geometry : GeoSeries or array of shape (n, 2), optional
+            The locations, if ``X`` has none.
+        offset : Series, array, str or float, optional
+            Needed if the model was fitted with one. 0 gives the rate at an exposure of one.
+        soft : bool
+            Average over the regions by their probabilities, in place of taking the likeliest.
+        time : optional
+            One time for all rows, or one each, in place of the column that was fitted.
+        rasters : dict, optional
+            Files to read covariates from, in place of the columns or the files that were fitted.
         """
         predictor = self._findings.result.predictor
         beside = {"geometry": geometry, "offset": offset, "time": time, "rasters": rasters}
@@ -302,7 +321,10 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         time: Any = None,
         rasters: Any = None,
     ) -> np.ndarray:
-        """The probability of each of ``classes_``, ``(n, 2)``, for ``family="binomial"``."""
+        """For ``family="binomial"``, the probability of each of ``classes_``, ``(n, 2)``.
+
+        The arguments are as for ``predict``.
+        """
         predictor = self._findings.result.predictor
         if lazy.is_lazy(X):
             raise InputError("For a Dask frame use predict, which gives the probability of yes.")
@@ -320,20 +342,27 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         time: Any = None,
         rasters: Any = None,
     ) -> np.ndarray:
-        """Lower and upper bounds, ``(n, 2)``: for a new response, or a yes/no probability."""
+        """Lower and upper bounds at this ``level``, ``(n, 2)``.
+
+        They are for a new response or, if that is a yes or no, for its probability. The other
+        arguments are as for ``predict``.
+        """
         predictor = self._findings.result.predictor
         rows = prediction.read_rows(predictor, X, self.missing, geometry, offset, time, rasters)
         return prediction.intervals(predictor, *rows, level)
 
     def predict_region(self, where: Any) -> Any:
-        """The region of each place: an array, or a lazy Series for a dask-geopandas frame."""
+        """The region of each place: an array, or a lazy Series for a dask-geopandas frame.
+
+        ``where`` is a GeoDataFrame, a GeoSeries, or an n × 2 array in the training CRS.
+        """
         predictor = self._findings.result.predictor
         if lazy.is_lazy(where):
             return lazy.predict_region(predictor, where, self.missing)
         return prediction.assign(predictor, where, self.missing).labels
 
     def predict_region_proba(self, where: Any) -> np.ndarray:
-        """The probability of each region at each place, ``(n, K)``."""
+        """The probability of each region, ``(n, K)``, ``where`` being as for ``predict_region``."""
         return prediction.assign(self._findings.result.predictor, where, self.missing).prob
 
     def score(
@@ -347,7 +376,10 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
         time: Any = None,
         rasters: Any = None,
     ) -> float:
-        """R² of the predictions, over the rows that have a response and a location."""
+        """R² of the predictions of ``y``, over the rows that have a response and a location.
+
+        Rows count by any ``sample_weight``. The other arguments are as for ``predict``.
+        """
         predicted = self.predict(X, geometry=geometry, offset=offset, time=time, rasters=rasters)
         frames.check_order(X, y=y, geometry=geometry, offset=offset, sample_weight=sample_weight)
         table = frames.split(X, geometry)[0]
@@ -362,257 +394,6 @@ class SpatialClusterRegressor(RegressorMixin, BaseEstimator):
                 )
             weight = weight[known]
         return float(r2_score(observed[known], predicted[known], sample_weight=weight))
-
-    @property
-    def regions_(self) -> gpd.GeoDataFrame:
-        """One row a region, in the input's CRS."""
-        return self._findings.regions.copy()
-
-    @property
-    def verdict_(self) -> Verdict:
-        """Whether the data has borders, drifts or is uniform, and on what ``evidence``.
-
-        Unless the regions were chosen by the default rule, this takes as long as a fit with it.
-        """
-        return self._findings.verdict
-
-    @property
-    def borders_(self) -> gpd.GeoDataFrame:
-        """A line for each pair of regions that meet, with its ``step`` and whether it is ``real``.
-
-        The step is ``region_b`` less ``region_a``, at the border and like for like. If the regions
-        were learned, its bounds do not allow for their having been chosen to differ.
-        """
-        return self._findings.measured_borders.copy()
-
-    def border_steps(self, along: str = "border", level: float = 0.95) -> pd.DataFrame:
-        """The step from ``region_a`` to ``region_b`` and its bounds, on the link scale.
-
-        They are at points along each border, with their ``distance`` along it; or with
-        ``along="time"``, for each period, measured on that period's rows alone.
-        """
-        return self._findings.border_steps(along, level)
-
-    def trend(self, level: float = 0.95) -> pd.DataFrame:
-        """After ``time=``, each region's ``index`` at each ``time``, with ``lower`` and ``upper``.
-
-        The index is the level on the link scale, like for like and with any season, less its
-        average over the rows' times.
-        """
-        return self._findings.trend(level).copy()
-
-    def border_bands(self, level: float = 0.9) -> gpd.GeoDataFrame:
-        """Polygons within which no region reaches this probability."""
-        return self._findings.border_bands(level)
-
-    @property
-    def zone_test_(self) -> ZoneTest:
-        """After ``zones=``, the test that they differ: ``statistic``, ``p_value`` and ``table``."""
-        if not self._findings.has_zones:
-            raise AttributeError(
-                "zone_test_ is for your own zones: fit(X, y, zones=...). Learned regions were "
-                "chosen to differ; see verdict_ and borders_ for those."
-            )
-        return self._findings.zone_test
-
-    @property
-    def units_(self) -> pd.DataFrame:
-        """After ``units=``, each ``unit``'s ``region``, ``n_obs`` and any relativities.
-
-        Units given as polygons are all there, with or without rows.
-        """
-        if not self._findings.has_units:
-            raise AttributeError(
-                "units_ is for a model that keeps units whole: fit(X, y, units=...)."
-            )
-        return self._findings.units.copy()
-
-    @property
-    def observations_(self) -> gpd.GeoDataFrame:
-        """Each input row's region, probability, observed and fitted values and residual."""
-        return self._findings.observations()
-
-    @property
-    def moran_(self) -> Moran:
-        """Moran's I of the residuals: ``I``, ``expected``, ``z`` and a two-sided ``p_value``."""
-        return self._findings.moran
-
-    @property
-    def graph_(self) -> Any:
-        """The smoothness penalty's weights, as a libpysal ``Graph`` on the input's index."""
-        return self._findings.graph
-
-    def diagnostics(self) -> pd.DataFrame:
-        """Size, in-sample errors and Moran's I, for each region and for ``"all"``."""
-        return self._findings.diagnostics.copy()
-
-    def local_moran(self, alpha: float = 0.05) -> gpd.GeoDataFrame:
-        """Hot and cold spots of the residuals, at a false discovery rate of ``alpha``."""
-        return self._findings.spots(alpha)
-
-    def sensitivities(self, level: float = 0.95) -> pd.DataFrame:
-        """Each covariate's average slope in each region. Bounds take the regions as given."""
-        return self._findings.sensitivities(level)
-
-    def local_effects(self, where: Any = None) -> gpd.GeoDataFrame:
-        """Each numeric covariate's effect per unit, and its standard error, at each place.
-
-        ``where`` is as for ``predict_region``; by default it is the training rows. Effects that
-        drift are mapped even if the model was fitted without ``spatial_effect="slopes"``.
-        """
-        if where is None:
-            return self._findings.own_local_effects.copy()
-        predictor = self._findings.result.predictor
-        geometry, xy, unit = prediction.read_places(predictor, where, self.missing)
-        table = self._findings.local_effects(
-            xy, prediction.in_chunks(predictor, xy, unit=unit).labels
-        )
-        crs = geometry.crs or predictor.projection.source
-        return gpd.GeoDataFrame(
-            table.set_axis(geometry.index), geometry=geometry.array.copy(), crs=crs
-        )
-
-    def response_curves(
-        self, feature: str, level: float = 0.95, *, values: Any = None
-    ) -> pd.DataFrame:
-        """The mean along one covariate, the others at each region's medians.
-
-        It is given at round values over the covariate's whole range, or at your own ``values``.
-        Bounds take the regions as given.
-        """
-        return self._findings.response_curves(feature, level, values=values)
-
-    def optimum(self, feature: str, cost: float = 0) -> pd.DataFrame:
-        """For each region, the ``value`` of a covariate that pays best, with 95% bounds.
-
-        That is where the mean response less ``cost`` times the covariate is highest, among the
-        values that were tried. ``at_edge`` marks an answer at the least or greatest of those.
-        """
-        table = self._findings.optimum(feature, cost)
-        if text := edge_in_words(table, feature):
-            warn("edge", text)
-        return table
-
-    def explain(
-        self,
-        X: Any,
-        *,
-        geometry: Any = None,
-        offset: Any = None,
-        time: Any = None,
-        rasters: Any = None,
-    ) -> pd.DataFrame:
-        """Each prediction as a sum of parts, on the link scale.
-
-        The columns are ``base`` (the average training row's), one for each covariate,
-        ``location``, and any ``time`` and ``offset``. A covariate with one of those names gets
-        ``_1``.
-        """
-        if lazy.is_lazy(X):
-            raise InputError("explain needs the rows in memory. Call compute() on the frame first.")
-        predictor = self._findings.result.predictor
-        with on_cores(self.n_jobs):
-            rows = prediction.read_rows(predictor, X, self.missing, geometry, offset, time, rasters)
-            parts = self._findings.explainer(*rows)
-        return parts.set_axis(X.index) if isinstance(X, pd.DataFrame) else parts
-
-    def summary(self) -> Summary:
-        """One screen on the regions, the fit and what to watch for."""
-        from geospclust.diagnostics.summary import summarise
-
-        return summarise(self._findings)
-
-    def plot(
-        self, kind: str = "regions", *, feature: str | None = None, ax: Axes | None = None
-    ) -> Axes:
-        """Draw one static figure.
-
-        ``kind`` is "regions", "confidence", "residuals", "moran", "selection", "history",
-        "sensitivities", "border", "trend", or with a ``feature`` "curves" or "effect".
-        """
-        from geospclust.outputs.pages.plots import plot
-
-        return plot(self._findings, kind, feature, ax)
-
-    def explore(
-        self,
-        m: folium.Map | None = None,
-        *,
-        title: str | None = None,
-        tiles: Any = None,
-        leaflet: str | Path | None = None,
-    ) -> folium.Map:
-        """An interactive map of the regions, borders, varying effects and residuals.
-
-        Parameters
-        ----------
-        m : folium.Map, optional
-            A map to add the layers to.
-        tiles : optional
-            A basemap, as ``folium.TileLayer`` takes it. By default an OpenStreetMap one is
-            shown when there is a network; False for none.
-        leaflet : path, optional
-            A folder with ``leaflet.js`` and ``leaflet.css``, inlined so the map works offline.
-        """
-        from geospclust.outputs.pages.webmap import explore
-
-        return explore(self._findings, m, title, tiles, leaflet)
-
-    def report(
-        self, path: str | Path, *, title: str | None = None, leaflet: str | Path | None = None
-    ) -> None:
-        """Write one self-contained HTML page. With ``leaflet`` it holds the interactive map too."""
-        from geospclust.outputs.pages.report import write_report
-
-        write_report(self._findings, Path(path), title, leaflet)
-
-    def to_file(self, path: str | Path) -> None:
-        """Write the regions as .shp, .shp.zip, .gpkg, .geojson, .fgb or .parquet."""
-        from geospclust.outputs.colours import colours_of
-        from geospclust.outputs.files.gis import write_regions
-
-        write_regions(self._findings.regions, colours_of(self._findings), Path(path))
-
-    def to_raster(
-        self,
-        path: str | Path,
-        what: str = "predicted",
-        *,
-        rasters: Any = None,
-        resolution: float | None = None,
-        fixed: Any = None,
-        interval: float | None = None,
-        time: Any = None,
-    ) -> None:
-        """Write a surface over the study area as a GeoTIFF. It uses all cores, or ``n_jobs``.
-
-        Parameters
-        ----------
-        what : str
-            "predicted" (at an offset of zero), "region", "location" (what the place adds, on the
-            link scale), or a numeric covariate's name for its effect and standard error.
-        rasters : dict, optional
-            Files for covariates, in place of those that were fitted. The first gives the grid.
-        resolution : float, optional
-            The side of a cell, in the units of the CRS. For data in degrees, 1 or more is metres.
-        fixed : dict, optional
-            One value for each covariate that has no raster.
-        interval : float, optional
-            A level such as 0.9 adds the bands ``lower`` and ``upper``.
-        time : optional
-            The time to predict for.
-        """
-        from geospclust.outputs.files.geotiff import Request, write_surfaces
-
-        request = Request([what], rasters, resolution, fixed, interval, time)
-        with on_cores(self.n_jobs or -1), progress_bar(self.verbose) as progress:
-            write_surfaces(self._findings, Path(path), request, progress)
-
-    def save(self, path: str | Path) -> None:
-        """Write the model to one versioned file, which holds the training rows but no pickle."""
-        from geospclust.storage.archive import save
-
-        save(self._findings.result, Path(path))
 
 
 def load(path: str | Path) -> SpatialClusterRegressor:

@@ -13,6 +13,14 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A test that reads a real file runs with the slow ones, which are given those files."""
+    for item in items:
+        if hasattr(item, "function") and "real_file" in item.function.__code__.co_names:
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture
 def rows():
     return halves()[0]

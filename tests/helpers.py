@@ -19,7 +19,7 @@ HOSTILE = "<img src=x onerror=alert(1)> \"q\" 'q' `b` {{ 6*7 }} ${6*7} $a_{$ \\ 
 
 def real_file(name):
     if "GEOSPCLUST_DATA" not in os.environ:
-        pytest.skip("needs the real files: see make test-all")
+        pytest.skip("needs the real files: see make test-slow")
     return Path(os.environ["GEOSPCLUST_DATA"]).absolute() / name
 
 
@@ -95,5 +95,5 @@ def assert_polygons_follow_predictions(model):
 
 
 def slow(*values):
-    """Cases of a test that only ``make test-all`` runs."""
+    """Cases of a test that ``make test`` leaves to ``make test-slow``."""
     return [pytest.param(value, marks=pytest.mark.slow) for value in values]

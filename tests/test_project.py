@@ -1,22 +1,19 @@
-"""The README, the notebooks and the packaging work as they say."""
+"""The README, the guide and the packaging work as they say."""
 
 import inspect
 import re
-import shutil
 import subprocess
 import sys
 import sysconfig
 from pathlib import Path
 
-import geopandas as gpd
-import nbformat
-import pandas as pd
 import pytest
-from nbclient import NotebookClient
 
 import geospclust as gsc
+from docs.make_pictures import draw_guide
 from geospclust.cli import build_parser
-from tests.helpers import ROOT, real_file
+from geospclust.fitted import FittedModel
+from tests.helpers import ROOT
 
 
 def test_the_readme_example(tmp_path, monkeypatch):
@@ -36,31 +33,27 @@ def code_spans(page):
     return re.findall(r"`([^`]+)`", text)
 
 
-def test_the_reference_names_everything_public(model):
-    """Each name has an entry of its own, as a whole word, and so has each of its arguments."""
-    api, estimator = code_spans("api.md"), gsc.SpatialClusterRegressor
-    entries = {re.match(r"(?:datasets\.)?(\w*)", span)[1] for span in api} | {"datasets"}
-    public = {name: getattr(gsc, name) for name in gsc.__all__}
-    public |= {name: getattr(gsc.datasets, name) for name in gsc.datasets.__all__}
-    public |= {
-        name: getattr(estimator, name, value)
-        for name, value in (vars(estimator) | vars(model)).items()
-        if not name.startswith(("_", "set_"))
-    }
-    assert sorted(set(public) - entries) == []
+def test_the_reference_has_everything_public(model):
+    """It is made from the docstrings, so each must name its arguments, or say whose they are."""
+    page, estimator = (ROOT / "docs/api.md").read_text(), gsc.SpatialClusterRegressor
+    public = {name: getattr(gsc, name) for name in gsc.__all__ if name != "datasets"}
+    public |= {f"datasets.{name}": getattr(gsc.datasets, name) for name in gsc.datasets.__all__}
+    assert [name for name in public if not re.search(rf"geospclust\.{name}\b", page)] == []
+    fitted = [name for name in vars(model) if name.endswith("_") and not name.startswith("_")]
+    assert [name for name in fitted if f"{name} : " not in estimator.__doc__] == []
 
-    paragraphs = re.split(r"\n(?=\n|\|)", (ROOT / "docs/api.md").read_text())  # or table rows
-    shared = next(text for text in paragraphs if "All three functions take" in text)
-    absent = []
-    for name, value in public.items():
-        if value is estimator or not (inspect.isfunction(value) or is_settings(value)):
-            continue
-        text = " ".join(p for p in paragraphs if re.search(rf"`(datasets\.)?{name}[`(]", p))
-        if name in ("evaluate", "compare", "stability"):
-            text += shared + ("`cv` `log_target`" if "the same" in text else "")
-        words = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`]+)`", text))))
-        absent += [(name, p) for p in inspect.signature(value).parameters if p not in words]
-    assert [pair for pair in absent if pair[1] != "self"] == []
+    ours = vars(estimator) | vars(FittedModel)
+    public |= {name: v for name, v in ours.items() if not name.startswith(("_", "set_"))}
+    assert [name for name, value in public.items() if not value.__doc__] == []
+    absent = [
+        (name, argument)
+        for name, value in public.items()
+        if (inspect.isfunction(value) or is_settings(value))
+        and not re.search(r"(?i)arguments\s+are\s+as\s+for", value.__doc__)
+        for argument in inspect.signature(value).parameters.keys() - {"self", "path"}
+        if not re.search(rf"\b{argument}\b", value.__doc__)
+    ]
+    assert absent == []
 
 
 def is_settings(value):
@@ -76,39 +69,10 @@ def test_the_reference_names_every_command_and_flag():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings(
-    "ignore::ResourceWarning",
-    "ignore::DeprecationWarning",
-    "ignore::pytest.PytestUnraisableExceptionWarning",
-)
-@pytest.mark.parametrize(
-    "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
-)
-def test_notebooks_run(path, tmp_path, monkeypatch):
-    data = shutil.copytree(ROOT / "data", tmp_path / "data")
-    if "king_county" in path.name:  # the large files are thinned, to save minutes
-        sales = pd.read_csv(real_file("kc_house_data.csv"))
-        sales[::25].to_csv(data / "kc_house_data.csv", index=False)
-    if "rating" in path.name:
-        gpd.read_parquet(real_file("belgium.parquet"))[::12].to_parquet(data / "belgium.parquet")
-    if "appears" in path.name:
-        counties = gpd.read_parquet(real_file("medicaid.parquet"))
-        counties.query("state in ['KY', 'TN'] and year > 2011").to_parquet(
-            data / "medicaid.parquet"
-        )
-    monkeypatch.delenv("GEOSPCLUST_DATA", raising=False)
-    (tmp_path / "notebooks").mkdir()
-    notebook = nbformat.read(path, 4)
-    for cell in notebook.cells:
-        cell.source = cell.source.replace("load_ames()", "load_ames()[::6].copy()")
-    NotebookClient(
-        notebook, timeout=600, resources={"metadata": {"path": tmp_path / "notebooks"}}
-    ).execute()
-    assert any(
-        "image/png" in output.get("data", {})
-        for cell in notebook.cells
-        for output in cell.get("outputs", [])
-    )
+def test_the_guides_examples_draw_its_pictures(tmp_path):
+    drawn = draw_guide(tmp_path)
+    assert drawn == sorted(path.name for path in (ROOT / "docs/pictures").glob("guide-*.png"))
+    assert len(drawn) >= 5
 
 
 def test_an_install_from_git_runs_the_demo_outside_the_checkout(tmp_path):

@@ -34,6 +34,7 @@ class Verdict:
     Attributes
     ----------
     kind : {"borders", "drift", "uniform", "unclear"}
+        The answer in one word.
     varying : list of str
         The covariates whose effect changes over the map, at borders or smoothly.
     evidence : float

@@ -48,9 +48,11 @@ class SpatialBlockKFold(BaseCrossValidator):
     Parameters
     ----------
     n_splits : int
+        The number of folds.
     n_blocks : int, optional
         By default 20 for each fold, or fewer for small data. Fewer blocks are a harder test.
     random_state : int, optional
+        Seeds the blocks.
     """
 
     __metadata_request__split: ClassVar = {"geometry": True, "groups": True}

@@ -41,7 +41,8 @@ class Evaluation:
     ----------
     metrics : DataFrame
         A row a measure: ``value`` over all held-out rows together, and the ``fold_mean`` with
-        its ``standard_error``.
+        its ``standard_error``. Moran's I is over the 8 nearest rows. Counts and amounts have
+        ``gini`` and ``gini_no_location``.
     folds : DataFrame
         The measures in each fold, with its size and its number of regions.
     predictions : GeoDataFrame
@@ -230,6 +231,8 @@ def evaluate(
 ) -> Evaluation:
     """Cross-validate a model. Everything, scaling and K included, is learned anew in each fold.
 
+    Size limits shrink with the share of the rows that a fold is fitted to.
+
     Parameters
     ----------
     model : SpatialClusterRegressor
@@ -241,13 +244,15 @@ def evaluate(
         scores each of the last periods, five at most, from a fit to all the earlier ones.
     log_target : bool
         Say that ``y`` is a natural log, to get MAE and MAPE on the original scale, and the
-        assessors' COD, PRD and PRB.
+        assessors' ``median_ratio``, ``cod``, ``prd`` and ``prb``, untrimmed.
     roll : Series, array or str, optional
         Existing values, in money, for the ratio study to score beside the model's.
     random_state : int
         Seeds the blocks, and the model if it has no seed.
     n_jobs : int, optional
         Folds fitted at once, through joblib.
+    verbose : bool
+        Show a progress bar.
     """
     if roll is not None:
         table = frames.split(X, geometry)[0]

@@ -34,6 +34,7 @@ class Stability:
 
     @property
     def mean_ari(self) -> float:
+        """The mean of ``ari``."""
         return float(self.ari.mean())
 
     def __repr__(self) -> str:
@@ -82,7 +83,7 @@ def stability(
     n_jobs: int | None = None,
     verbose: bool = False,
 ) -> Stability:
-    """Refit on random subsamples, each with its own seed, and compare the regions.
+    """Refit ``n_refits`` times, on a random ``fraction`` of the rows, and compare the regions.
 
     The number of regions is chosen once, on all rows, and then held fixed. Other arguments
     are as for ``evaluate``.

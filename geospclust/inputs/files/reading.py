@@ -187,6 +187,8 @@ def read_table(
 
     Parameters
     ----------
+    path : str or Path
+        The file, or a folder of Parquet files.
     layer : str, optional
         The layer or sheet, where there are several.
     x, y : str, optional

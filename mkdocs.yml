@@ -1,0 +1,64 @@
+site_name: geospclust
+docs_dir: docs
+site_dir: build/site
+use_directory_urls: false # so that it opens from disk
+strict: true
+exclude_docs: |
+  *.py
+  __pycache__/
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+hooks: [docs/make_pages.py]
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections, navigation.footer]
+markdown_extensions:
+  - tables
+  - toc: { permalink: true }
+  - pymdownx.highlight
+  - pymdownx.superfences
+plugins:
+  - search
+  - offline
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            inherited_members: true
+            members_order: source
+            group_by_category: false
+            filters: ["!^_"]
+nav:
+  - Home: index.md
+  - Using it:
+      - guide.md
+      - recipes.md
+      - More data and control: options.md
+      - qgis.md
+  - Gallery: [] # the notebooks, added by the hook
+  - Reference:
+      - inputs.md
+      - covariates.md
+      - outputs.md
+      - api.md
+      - commands.md
+      - Other programs: driving.md
+      - saved-models.md
+  - Background:
+      - method.md
+      - results.md
+      - data.md
+      - development.md
