@@ -14,7 +14,8 @@ test: programs lint
 	$(BIN)/python -m compileall -q geospclust
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal -m "not slow"
 
-test-slow: programs .venv/.dev
+test-slow: .venv/.dev
+	@sh tests/install_programs.sh qgis
 	$(WITH_DATA) OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal -m slow
 
 test-all: test

@@ -46,6 +46,7 @@ class SpclustAccessor:
         from geospclust.inputs.encoding import find_column
         from geospclust.inputs.features import choose_features, explain
         from geospclust.inputs.frames import split
+        from geospclust.inputs.rasters import without_rasters
         from geospclust.inputs.training import Given
 
         model = SpatialClusterRegressor()
@@ -61,7 +62,9 @@ class SpclustAccessor:
             str(find_column(table, v, role)) for role, v in roles.items() if isinstance(v, str)
         ]
         taken = list(dict.fromkeys(taken))
-        chosen, left_out = choose_features(table, geometry, taken, features)
+        chosen, left_out = choose_features(
+            table, geometry, taken, without_rasters(features, rasters)
+        )
         if left_out:
             warn(
                 "unused-columns",

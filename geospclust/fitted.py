@@ -191,7 +191,8 @@ class FittedModel:
 
         That is where the mean response less ``cost`` times the covariate is highest, among the
         values that were tried. ``lower`` and ``upper`` are 95% bounds. ``at_edge`` marks an answer
-        that is the least or the greatest value tried.
+        that is the least or the greatest value tried. For a response named like ``log_yield``,
+        the cost is in units of the yield itself.
         """
         table = self._findings.optimum(feature, cost)
         if text := edge_in_words(table, feature):

@@ -15,9 +15,14 @@ settings.load_profile("quick")
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """A test that reads a real file runs with the slow ones, which are given those files."""
+    """A test that needs a real file or QGIS runs with the slow ones, which are given those."""
     for item in items:
-        if hasattr(item, "function") and "real_file" in item.function.__code__.co_names:
+        used = (
+            {*item.function.__code__.co_names, *item.fixturenames}
+            if hasattr(item, "function")
+            else set()
+        )
+        if used & {"real_file", "has_qgis", "in_qgis"}:
             item.add_marker(pytest.mark.slow)
 
 

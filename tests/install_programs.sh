@@ -1,10 +1,12 @@
 #!/bin/sh
-# Install Chromium and Leaflet for the browser tests, where that needs no password; and under CI also
-# QGIS, which takes a gigabyte. Without them those tests skip, except under CI, where they fail.
+# Install Chromium and Leaflet for the browser tests, where that needs no password; and under CI, if
+# given "qgis", also QGIS, which takes a gigabyte.
+# Without them those tests skip, except under CI, where they fail.
 wanted=
 command -v chromium >/dev/null && [ -d "${GEOSPCLUST_LEAFLET:-/usr/share/javascript/leaflet}" ] ||
     wanted="chromium libjs-leaflet"
-[ -z "$CI" ] || "${GEOSPCLUST_QGIS_PYTHON:-/usr/bin/python3}" -c "import qgis.core" 2>/dev/null ||
+[ -z "$CI" ] || [ "$1" != qgis ] ||
+    "${GEOSPCLUST_QGIS_PYTHON:-/usr/bin/python3}" -c "import qgis.core" 2>/dev/null ||
     wanted="$wanted qgis python3-qgis"
 [ -n "$wanted" ] || exit 0
 [ "$(id -u)" = 0 ] || as_root="sudo -n"

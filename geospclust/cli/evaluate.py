@@ -31,7 +31,7 @@ def run(arguments: Namespace) -> dict[str, Any]:
         raise InputError("--refits cannot be negative. Use 0 to skip the stability check.")
     rows = input_reader(arguments).read()
     roll, by = (
-        name and rows[find_column(rows, name, "ratio study")]
+        name and rows[find_column(rows.drop(columns=rows.geometry.name), name, "ratio study")]
         for name in (arguments.roll, arguments.by)
     )
     if by is not None and roll is None and not arguments.log_target:

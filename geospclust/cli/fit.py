@@ -19,7 +19,7 @@ from geospclust.errors import collected_warnings, give
 from geospclust.estimator import SpatialClusterRegressor
 from geospclust.inputs.encoding import find_column
 from geospclust.inputs.files.reading import Reader
-from geospclust.inputs.rasters import library
+from geospclust.inputs.rasters import library, without_rasters
 from geospclust.inputs.text import require_numbers
 from geospclust.outputs.atomic import staged
 from geospclust.outputs.colours import colours_of
@@ -142,9 +142,7 @@ def run(arguments: Namespace) -> dict[str, Any]:
         library()
     rows = input_reader(arguments).read()
     data = fit_arguments(arguments, rows)
-    if arguments.optimum and arguments.optimum[0] not in (
-        data["rasters"] or {}
-    ):  # checked now, and not after the fit
+    if arguments.optimum and without_rasters(arguments.optimum[0], data["rasters"]):
         arguments.optimum[0] = name = str(find_column(data["X"], arguments.optimum[0], "optimum"))
         require_numbers(data["X"][name], name)
     boundary = arguments.boundary and Reader(arguments.boundary).read()

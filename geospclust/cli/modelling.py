@@ -19,7 +19,7 @@ from geospclust.inputs.amounts import is_area
 from geospclust.inputs.encoding import find_column
 from geospclust.inputs.features import choose_features, explain
 from geospclust.inputs.files.reading import Reader
-from geospclust.inputs.rasters import bands_of
+from geospclust.inputs.rasters import bands_of, without_rasters
 from geospclust.inputs.response import logarithm
 from geospclust.inputs.text import is_text
 from geospclust.model.families import FAMILIES
@@ -116,7 +116,7 @@ def fit_arguments(
     named, files = None, rasters(arguments)
     if arguments.features is not None or arguments.feature:
         named = [*_names(arguments.features or ""), *(arguments.feature or [])]
-        named = [name for name in named if name not in (files or {})]
+        named = without_rasters(named, files)
     else:
         taken += [*others, *spared] + [
             str(find_column(table, name, "coordinate"))

@@ -18,6 +18,7 @@ from geospclust.diagnostics.findings import Findings
 from geospclust.diagnostics.units import Scale
 from geospclust.errors import InputError, counted
 from geospclust.inputs.files.reading import Reader
+from geospclust.inputs.text import to_dates
 from geospclust.outputs.files import geotiff, gis
 from geospclust.outputs.files.columns import ids_as_columns, with_results
 from geospclust.outputs.files.streaming import write_batches
@@ -108,6 +109,11 @@ def _surface(arguments: Namespace, result: Result) -> None:
 def run(arguments: Namespace) -> dict[str, Any]:
     suffix = gis.format_of(arguments.out, (*gis.ROW_FORMATS, *geotiff.FORMATS))
     check_free(arguments, [arguments.out])
+    if arguments.at and arguments.date_order:
+        dates = to_dates(
+            pd.Series([arguments.at], dtype="string"), "--at", arguments.date_order == "dmy"
+        )
+        arguments.at = arguments.at if dates is None else dates[0]
     (_surface if suffix in geotiff.FORMATS else _rows)(arguments, read(arguments.model))
     print(f"Wrote {arguments.out}.")
     return {"outputs": [str(arguments.out.absolute())]}

@@ -12,7 +12,7 @@ import torch
 from geospclust.diagnostics import effects
 from geospclust.diagnostics.companion import Companion
 from geospclust.diagnostics.contrasts import Bounded, Contrast, bounded, check_level, correlation
-from geospclust.diagnostics.units import round_values
+from geospclust.diagnostics.units import Scale, round_values
 from geospclust.errors import InputError, listing, suggest
 from geospclust.inputs.encoding import Categorical, Numeric
 from geospclust.pipeline.result import Result
@@ -104,7 +104,14 @@ def response_curves(
     coding = result.predictor.encoder.codings[j]
     chosen = None if values is None else _chosen(coding, values)
     for k in np.unique(result.labels[used]).tolist():
-        grid = _grid(coding, _held(result, k, j), adjusted) if chosen is None else chosen
+        held = (
+            result.rows.raw[used & (result.labels == k), j]
+            if result.is_legacy
+            else _held(result, k, j)
+        )
+        grid = chosen
+        if grid is None:
+            grid = _grid(coding, held[coding.is_regular(held)], adjusted or result.is_legacy)
         if not len(grid):
             continue
         others = effects.typical_row(result, used if adjusted else used & (result.labels == k))
@@ -166,7 +173,7 @@ def _gains(
     eta = torch.stack([predictor.network.eta(v, s)[region] for v in x[:: _RATES // 4]]).mean(0)
     levels = np.quantile(eta.cpu().numpy(), (np.arange(20) + 0.5) / 20)
     means = _means(result, change[..., None] + levels)
-    return (np.exp(means) if result.source.get("log_target") else means).mean(axis=-1)
+    return (np.exp(means) if Scale.of(result).logged else means).mean(axis=-1)
 
 
 def _smoothed(gains: np.ndarray) -> np.ndarray:

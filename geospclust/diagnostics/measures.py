@@ -77,7 +77,8 @@ class Measures:
         ]
 
     @cached_property
-    def _steps(self) -> Steps:
+    def _beside(self) -> dict[_Pair, np.ndarray]:
+        """The positions of the gauge's rows beside each border."""
         gauge, beside = self._fitted[0], {}
         s, rows = gauge.problem.s.cpu().numpy(), np.arange(len(gauge.labels))
         trees = [KDTree(s[gauge.labels == k]) for k in range(len(gauge.regions))]
@@ -88,7 +89,18 @@ class Measures:
                 site = gauge.sample.site
                 at = np.isin(site, site[np.concatenate([*near])]) & np.isin(gauge.labels, pair)
                 beside[pair] = rows[at]
-        return Steps(gauge, beside)
+        return beside
+
+    @cached_property
+    def _steps(self) -> Steps:
+        return Steps(self._fitted[0], self._beside)
+
+    def _steps_for(self, like: list[torch.Tensor | None]) -> np.ndarray:
+        """Each border's step and its error, standardised, for any given covariates of its own."""
+        found = np.full((len(self.borders), 2), np.nan)
+        for k, pair in enumerate(self._pairs):
+            found[k] = np.nan if pair is None else np.ravel(self._steps.at(*pair, like=like[k]))
+        return found
 
     def _bounded(self, step: np.ndarray, error: np.ndarray, level: float) -> np.ndarray:
         half = stats.norm.ppf((1 + level) / 2) * error
@@ -97,9 +109,7 @@ class Measures:
     @cached_property
     def averages(self) -> pd.DataFrame:
         """Each border's average step, with its error and its 95% bounds."""
-        found = np.full((len(self.borders), 2), np.nan)
-        for k, pair in enumerate(self._pairs):
-            found[k] = np.nan if pair is None else np.ravel(self._steps.at(*pair))
+        found = self._steps_for([None] * len(self.borders))
         names = ["step", "step_se", "step_lower", "step_upper"]
         return pd.DataFrame(self._bounded(found[:, 0], found[:, 1], 0.95), columns=names)
 
@@ -137,6 +147,8 @@ class Measures:
             problem_of(self._result),
         )
         period, times = clock.periods(result.rows.raw[rows, -1])
+        # Were each period measured at its own covariates, unequal slopes would pass for change.
+        like = [pair and self._fitted[0].problem.x[self._beside[pair]] for pair in self._pairs]
 
         def measured(k: int) -> pd.DataFrame:
             some = np.flatnonzero(period == k)
@@ -144,7 +156,8 @@ class Measures:
             if len(some) < _PERIOD_ROWS[0] or not np.ptp(result.labels[rows[some]]):
                 return table.assign(step=np.nan, step_se=np.nan)
             part = problem.take(torch.as_tensor(some, device=problem.y.device)), rows[some]
-            return table.join(Measures(result, self.borders, part).averages[["step", "step_se"]])
+            step, error = Measures(result, self.borders, part)._steps_for(like).T * self._scale
+            return table.assign(step=step, step_se=error)
 
         table = pd.concat(in_parallel(measured, range(len(times))))
         return table.sort_values(["border", "time"], ignore_index=True)

@@ -19,6 +19,9 @@ from geospclust.inputs.clock import Clock
 from geospclust.inputs.encoding import Numeric
 from geospclust.pipeline.result import Result
 
+# Stricter than a test that was asked for: a summary makes many remarks, and the errors from a
+# period of a hundred rows can be a quarter too small.
+_CHANCE_OF_REMARK = CHANCE / 5
 _FEW_YEARS = 40  # whole years that span no more are dates of the rows, and not of their buildings
 
 
@@ -85,7 +88,7 @@ def _season(result: Result, scale: Scale) -> str:
     statistic = weight @ torch.linalg.solve(
         network.posterior.covariance[largest, some, some], weight
     )
-    if stats.chi2.sf(float(statistic), len(weight)) > CHANCE / 5:
+    if stats.chi2.sf(float(statistic), len(weight)) > _CHANCE_OF_REMARK:
         return ""
     phases = np.unique(np.floor(clock_of(result).encode(times_of(result))[:, 1] * 12 + 0.1) % 12)
     year = weight.new_tensor(np.c_[0 * phases, (phases + 0.5 * (len(phases) == 12)) / 12])
@@ -140,7 +143,7 @@ def change_of_step(steps: pd.DataFrame) -> float:
 def history_of_step(steps: pd.DataFrame, clock: Clock, scale: Scale) -> str:
     """When one border was there, from its ``step`` and ``step_se`` at each raw ``time``."""
     step, when = steps["step"].to_numpy(), [clock.shown(time) for time in steps["time"]]
-    if change_of_step(steps) > CHANCE:
+    if change_of_step(steps) > _CHANCE_OF_REMARK:
         return f"no clear change from {when[0]} to {when[-1]}"
     size = np.abs(step) / steps["step_se"].to_numpy()
     clear = np.flatnonzero(

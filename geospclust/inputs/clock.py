@@ -17,25 +17,32 @@ _MONTH_OR_QUARTER = r"(?i)\d{4}[-/ ]?(?:[-/m]\d\d?|q[1-4])|q[1-4][-/ ]?\d{4}|[a-
 _KNOTS, _ROWS_PER_KNOT = (12, 150), 25
 _MOST_PERIODS, _ROWS_PER_TIME, _ROWS_PER_SPELL = 30, 50, 250
 _MOST_BINS = 48  # for numbers, which have no calendar
+_FEW = 0.05  # the share of the rows that may have a placeholder
 _STRAY = 4.0  # times the span of all the others, that a placeholder lies from them
 
 
 def _packed_dates(values: np.ndarray) -> pd.DatetimeIndex | None:
-    """Numbers such as 20140531 or 201405 as dates, if all of them can be."""
+    """Numbers such as 20140531, 201405 or, for a week, 201452 as dates. A few may be no date."""
     known = values[np.isfinite(values)]
-    for form, size in (("%Y%m%d", 10**4), ("%Y%m", 100)):
-        if len(known) and not (known % 1).any() and (abs(known // size - 2000) <= 200).all():
-            digits = pd.Series(values).astype("Int64").astype("string")
-            dates = pd.DatetimeIndex(pd.to_datetime(digits, format=form, errors="coerce"))
-            return dates if dates.notna().sum() == len(known) else None
+    if not len(known) or (known % 1).any() or np.abs(known).max() > 1e9:
+        return None
+    digits = pd.Series(values).astype("Int64").astype("string")
+    for form, size, day in (("%Y%m%d", 10**4, ""), ("%Y%m", 100, ""), ("%G%V%u", 100, "1")):
+        plausible = digits.where(abs(values // size - 2000) <= 200) + day
+        dates = pd.DatetimeIndex(pd.to_datetime(plausible, format=form, errors="coerce"))
+        if dates.notna().sum() > (1 - _FEW) * len(known):
+            return dates
     return None
 
 
-def _from_text(column: pd.Series, name: str) -> pd.Series:
+def _from_text(column: pd.Series, name: str, may_be_date: bool) -> pd.Series:
     values = text.without_gaps(text.trimmed(column))
     if (dates := text.to_dates(values, name)) is not None:
         return dates
     distinct = values.dropna().drop_duplicates()
+    start, end = distinct.str.extract(r"^(\d{4})[-/](\d\d|\d{4})$").astype(float).to_numpy().T
+    if len(distinct) > may_be_date and ((end - start) % 100 == 1).all():  # 2008-09, a fiscal year
+        return values.str[:4].astype(float)
     if len(distinct) and distinct.str.fullmatch(_MONTH_OR_QUARTER).all():
         plain = distinct.str.replace(r"(?i)(?<=\d)m(?=\d)", "-", regex=True)
         plain = plain.str.replace(r"(?i)(q\d)\W?(\d{4})|(\d{4})\W?(q\d)", r"\2\3\1\4", regex=True)
@@ -61,22 +68,23 @@ def _parsed(column: pd.Series, name: str, unpack: bool) -> tuple[np.ndarray, boo
     if column.dtype.kind == "m":
         column = column / pd.Timedelta(days=1)
     if column.dtype.kind not in "biufM":
-        column = _from_text(column, name)
+        column = _from_text(column, name, unpack)
     if column.dtype.kind != "M":
         values = finite(column, name)
         if not unpack or (dates := _packed_dates(values)) is None:
             return values, False
         column = pd.Series(dates)
-    moments = pd.to_datetime(column, utc=True).dt.tz_localize(None).to_numpy("datetime64[ms]")
+    # By the local clock, so that New Year's Day in Berlin is not in the year before.
+    moments = pd.to_datetime(column).dt.tz_localize(None).to_numpy("datetime64[ms]")
     return (moments - np.datetime64(0, "ms")) / np.timedelta64(1, "D"), True
 
 
 def _placeholders(values: np.ndarray) -> np.ndarray:
     """A few times far from all the rest, such as year 0 or 1900-01-01."""
-    low, high = np.nanquantile(values, [0.05, 0.95], method="nearest")
+    low, high = np.nanquantile(values, [_FEW, 1 - _FEW], method="nearest")
     reach = _STRAY * (high - low)
     far = (values < low - reach) | (values > high + reach)
-    return far & (len(np.unique(values[far])) <= 2 < len(np.unique(values[~far])))
+    return far & (len(np.unique(values[far])) <= 2 and reach > 0)
 
 
 @dataclass(frozen=True)
@@ -201,3 +209,21 @@ def clock_of(column: pd.Series, used: np.ndarray, is_date: bool) -> Clock:
         raise InputError("time has one value in every row, so there is no trend. Drop it.")
     name = None if column.name is None else str(column.name)
     return Clock(name, is_date, float(used.min()), float(used.max()))
+
+
+def check_against_time(times: np.ndarray, y: np.ndarray, columns: dict[str, np.ndarray]) -> None:
+    """Object to a response that is the time, and to covariates that say nothing but the time."""
+    if np.array_equal(times, y):
+        raise InputError("time is the response itself. Name the column of dates or years.")
+    order, found = np.argsort(times, kind="stable"), []
+    same = np.diff(times[order]) == 0
+    for name, values in columns.items():
+        steps = np.diff(values[order])
+        is_steady = (steps >= 0).all() or (steps <= 0).all()
+        found += [name] * bool(not steps[same].any() and (is_steady or same.mean() > 0.5))
+    if found:
+        warn(
+            "time",
+            f"The time alone fixes {listing(found)}, so no data can tell that effect from the "
+            "trend. Leave it out of the covariates, or the index will lack what it takes.",
+        )

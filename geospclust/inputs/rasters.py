@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -15,13 +16,26 @@ import pandas as pd
 import shapely
 from pyproj import CRS
 
-from geospclust.errors import InputError, counted, ignoring, listing, suggest, warn
+from geospclust.errors import (
+    InputError,
+    collected_warnings,
+    counted,
+    ignoring,
+    listing,
+    suggest,
+    warn,
+)
+from geospclust.inputs import no_data
 from geospclust.spatial import places
 from geospclust.spatial.projection import transformer
 
 if TYPE_CHECKING:
     from geospclust.inputs.encoding import Encoder
 
+_REMOTE = re.compile(
+    r"(?i)(?:^|[:\"{/])[/\\]{2}(?<!^zip://)(?<!^zip:///)(?<!^/vsizip//)|/vsi(?!zip|gzip|tar)"
+)
+_WITHIN = re.compile(r"(?i)netcdf:|hdf\w*:|gpkg:|zip:|/vsi")  # a raster inside another file
 _BLOCK, _MOST_CELLS = 1024, 4_000_000  # the side of what is read round points; cells read at once
 _GLANCE = 1000  # cells along a side, by which a raster's kind is judged
 _FEW_CLASSES, _MOST_CLASSES = 8, 50
@@ -30,13 +44,17 @@ _ARBITRARY = 0.4  # how far neighbouring classes are apart in rank, over how far
 
 @dataclass(frozen=True)
 class Band:
-    """A covariate's source: a band, counted from 1, of the file given for the key ``raster``."""
+    """A covariate's source: a band, counted from 1, of the file given for the key ``raster``.
+
+    ``gaps`` are values such as -9999 that stand for no data, though the file does not say so.
+    """
 
     name: str
     raster: str
     path: str
     number: int
     is_class: bool
+    gaps: tuple[float, ...] = ()
 
 
 def library() -> Any:
@@ -73,18 +91,46 @@ def crs_of(raster: Any) -> CRS | None:
     return CRS(raster.crs.to_wkt()) if raster.crs else None
 
 
-def read_cells(raster: Any, number: int, **where: Any) -> np.ndarray:
+def read_cells(raster: Any, band: Band, **where: Any) -> np.ndarray:
     """True values, with NaN for no data."""
-    cells = raster.read(number, masked=True, **where).astype(float).filled(np.nan)
-    return cells * raster.scales[number - 1] + raster.offsets[number - 1]
+    cells = no_data.real(
+        raster.read(band.number, masked=True, **where).astype(float).filled(np.nan)
+    )
+    cells[np.isin(cells, band.gaps)] = np.nan
+    return cells * raster.scales[band.number - 1] + raster.offsets[band.number - 1]
 
 
-def _holds_classes(raster: Any, number: int) -> bool:
+def _glance(raster: Any) -> dict[str, tuple[int, ...]]:
+    return {"out_shape": tuple(min(n, _GLANCE) for n in raster.shape)}
+
+
+def with_gaps(raster: Any, band: Band) -> Band:
+    """The band as it is in this file, which must have it."""
+    if band.number > raster.count:
+        raise InputError(
+            f"{band.name!r} is band {band.number} of its raster, but {band.path!r} has "
+            f"{counted(raster.count, 'band')}. Give a file with the bands that were fitted."
+        )
+    cells = raster.read(band.number, masked=True, **_glance(raster)).compressed().astype(float)
+    cells = cells[np.isfinite(cells)]
+    found = no_data.stand_ins(cells, band.name) | (np.abs(cells) >= no_data.FLOAT_LIMIT)
+    if gaps := tuple(np.unique(cells[found]).tolist()):
+        warn(
+            "no-data",
+            f"{band.path!r} has cells of {listing(gaps)}, far from all its others. They are taken "
+            "as no data. Declare that as the file's no-data value.",
+        )
+    return replace(band, gaps=gaps)
+
+
+def _holds_classes(raster: Any, band: Band) -> bool:
     """If it says so; or if it has few whole values, or neighbours pay no heed to their order."""
+    number = band.number
     says = raster.tags(number).get("LAYER_TYPE") == "thematic"
     if says or raster.colorinterp[number - 1].name == "palette":
         return True
-    cells = read_cells(raster, number, out_shape=tuple(min(n, _GLANCE) for n in raster.shape))
+    with collected_warnings():  # they are given when it is read
+        cells = read_cells(raster, with_gaps(raster, band), **_glance(raster))
     levels = np.unique(cells[np.isfinite(cells)])
     if len(levels) > _MOST_CLASSES or (levels % 1).any() or raster.scales[number - 1] != 1:
         return False
@@ -116,7 +162,8 @@ def bands_of(rasters: Any) -> list[Band]:
             named = all(raster.descriptions) and len({*raster.descriptions}) == raster.count
             for n in numbers:
                 end = f"_{raster.descriptions[n - 1] if named else n}" * (len(numbers) > 1)
-                found.append(Band(key + end, key, path, n, _holds_classes(raster, n)))
+                band = Band(key + end, key, path, n, False)
+                found.append(replace(band, is_class=_holds_classes(raster, band)))
     return found
 
 
@@ -148,15 +195,9 @@ def bands_for(encoder: Encoder, rasters: Any, present: list[str]) -> list[Band]:
 
 def is_local(band: Band) -> bool:
     """A saved model may come from anyone, so only a file on this machine is opened on its word."""
-    return not band.path.startswith(("/vsi", "//", "\\\\")) and Path(band.path).exists()
-
-
-def check_band(raster: Any, band: Band) -> None:
-    if band.number > raster.count:
-        raise InputError(
-            f"{band.name!r} is band {band.number} of its raster, but {band.path!r} has "
-            f"{counted(raster.count, 'band')}. Give a file with the bands that were fitted."
-        )
+    return not _REMOTE.search(band.path) and bool(
+        _WITHIN.match(band.path) or Path(band.path).exists()
+    )
 
 
 def _in_cells(raster: Any, geometry: gpd.GeoSeries, band: Band) -> tuple[np.ndarray, np.ndarray]:
@@ -184,13 +225,13 @@ def _in_cells(raster: Any, geometry: gpd.GeoSeries, band: Band) -> tuple[np.ndar
     return convert(places.anchors(shapes)), shapely.transform(areas, convert)
 
 
-def _at_points(raster: Any, number: int, at: np.ndarray) -> np.ndarray:
+def _at_points(raster: Any, band: Band, at: np.ndarray) -> np.ndarray:
     values = np.full(len(at), np.nan)
     inside = np.flatnonzero(((at >= 0) & (at < raster.shape[::-1])).all(axis=1))
     cell = at[inside].astype(np.int64)
     for some in pd.Series(inside).groupby(list((cell // _BLOCK).T)).indices.values():
         (left, top), (right, bottom) = cell[some].min(axis=0), cell[some].max(axis=0) + 1
-        cells = read_cells(raster, number, window=((top, bottom), (left, right)))
+        cells = read_cells(raster, band, window=((top, bottom), (left, right)))
         values[inside[some]] = cells[cell[some, 1] - top, cell[some, 0] - left]
     return values
 
@@ -206,7 +247,7 @@ def _over_area(raster: Any, band: Band, area: shapely.Geometry) -> float:
     step = max(_MOST_CELLS // max(right - left, 1), 1)
     for start in range(top, bottom if right > left else top, step):
         end = min(start + step, bottom)
-        cells = read_cells(raster, band.number, window=((start, end), (left, right)))
+        cells = read_cells(raster, band, window=((start, end), (left, right)))
         rows, columns = np.nonzero(np.isfinite(cells))
         held = cells[rows, columns][
             shapely.contains_xy(area, columns + left + 0.5, rows + start + 0.5)
@@ -232,11 +273,9 @@ def with_rasters(table: pd.DataFrame, geometry: gpd.GeoSeries, bands: list[Band]
     table = table.copy(deep=False)
     for band in bands:
         with opened(band.path) as raster:
-            check_band(raster, band)
+            band = with_gaps(raster, band)
             at, areas = _in_cells(raster, geometry, band)
-            values = _at_points(
-                raster, band.number, at
-            )  # which stands for an area smaller than a cell
+            values = _at_points(raster, band, at)  # which stands for an area smaller than a cell
             rows = np.flatnonzero(~shapely.is_missing(areas))
             same, distinct = pd.factorize(shapely.to_wkb(areas[rows]))
             means = np.array([_over_area(raster, band, v) for v in shapely.from_wkb(distinct)])[
@@ -245,6 +284,16 @@ def with_rasters(table: pd.DataFrame, geometry: gpd.GeoSeries, bands: list[Band]
             values[rows] = np.where(np.isnan(means), values[rows], means)
         table[band.name] = as_column(values, band).array
     return table
+
+
+def without_rasters(features: Any, rasters: Any) -> Any:
+    """The names among ``features`` that are to be columns."""
+    if features is None or rasters is None:
+        return features
+    read = {name for band in bands_of(rasters) for name in (band.name, band.raster)}
+    return [
+        name for name in ([features] if isinstance(features, str) else features) if name not in read
+    ]
 
 
 def training_table(

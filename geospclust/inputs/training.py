@@ -13,7 +13,7 @@ import shapely
 from geospclust.errors import InputError, counted, listing, report_gaps, warn
 from geospclust.inputs import frames, habits, limits, offsets
 from geospclust.inputs.amounts import is_area, read_sizes, read_weights
-from geospclust.inputs.clock import clock_of, read_times
+from geospclust.inputs.clock import check_against_time, clock_of, read_times
 from geospclust.inputs.clusters import check_runs, read_clusters
 from geospclust.inputs.collinearity import check_collinearity
 from geospclust.inputs.encoding import Encoder, find_column
@@ -195,6 +195,7 @@ def prepare(given: Given, family: str, missing: str) -> Prepared:
     if cluster is None:
         check_runs(encoder.names, raw[used], locations, used)
     if given.time is not None:
+        check_against_time(times[used], observed[used], numeric_columns(encoder, raw[used]))
         encoder, raw = (
             replace(encoder, clock=clock_of(when, times[used], is_date)),
             np.c_[raw, times],

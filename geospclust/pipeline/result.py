@@ -153,8 +153,9 @@ class Result:
         comparison with smooth change, so that the verdict has yet to be worked out.
     region_sizes : ndarray, optional
         Each region's total of what was given as ``size``.
-    wide_area : bool
-        Whether the study area is the wide hull that models of format versions 1 and 2 have.
+    is_legacy : bool
+        Whether it was saved in format version 1 or 2. Such a model keeps its answers: a wide hull
+        as its study area, and curves from the 1st to the 99th percentile.
     """
 
     predictor: Predictor
@@ -173,7 +174,7 @@ class Result:
     source: dict[str, Any]
     outcome: Outcome | None = None
     region_sizes: np.ndarray | None = None
-    wide_area: bool = False
+    is_legacy: bool = False
 
     @property
     def portable_settings(self) -> dict[str, Any]:
@@ -197,7 +198,7 @@ class Result:
 
     @cached_property
     def locations(self) -> Locations:
-        return Locations(self.rows.geometry, self.boundary, self.wide_area)
+        return Locations(self.rows.geometry, self.boundary, self.is_legacy)
 
     @cached_property
     def polygons(self) -> np.ndarray:

@@ -141,7 +141,7 @@ def _from_2(model: Any, archive: Archive) -> Any:
     model["predictor"] |= {"outlook": None}
     model["predictor"]["covariates"] |= {"time": None, "rasters": []}
     model["predictor"]["network"]["hidden_layer"] |= {"trend": None}
-    return model | {"study_area_is_wide": True}
+    return model | {"is_legacy": True}
 
 
 STEPS: dict[int, Callable[[Any, Archive], Any]] = {1: _from_1, 2: _from_2}

@@ -305,7 +305,7 @@ MODEL = Record(
     predictor=("predictor", PREDICTOR),
     rows=("rows", ROWS),
     boundary=("boundary", Nullable(Polygon())),
-    study_area_is_wide=("wide_area", FLAG),
+    is_legacy=("is_legacy", FLAG),
     regions=("labels", Array(np.int64, ("rows",), least=-1, below="regions")),
     probabilities=("prob", numbers(("rows",), least=0, gaps=True)),
     fitted=("fitted", numbers(("rows",), gaps=True)),

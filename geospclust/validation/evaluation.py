@@ -17,7 +17,7 @@ from geospclust.diagnostics.metrics import errors, gini, lorenz
 from geospclust.diagnostics.moran import MATERIAL, moran
 from geospclust.diagnostics.ratios import ratio_study
 from geospclust.diagnostics.units import plain
-from geospclust.errors import collected_warnings, warn
+from geospclust.errors import InputError, collected_warnings, counted, warn
 from geospclust.inputs import frames
 from geospclust.inputs.habits import logarithm_base
 from geospclust.inputs.response import finite
@@ -87,7 +87,17 @@ class Evaluation:
 
         Each has a row for ``"all"`` and one for each group: those of ``by``, or else the regions.
         """
-        tested = (self.predictions["fold"] >= 0).to_numpy()
+        tested, roll = (self.predictions["fold"] >= 0).to_numpy(), self._roll
+        if roll is not None and (gaps := tested & ~(roll > 0)).any():
+            is_empty = gaps.sum() == tested.sum()
+            roll, tested = (None, tested) if is_empty else (roll, tested & ~gaps)
+            warn(
+                "missing-values",
+                f"The roll has no value for {counted(int(gaps.sum()), 'tested sale')}, so "
+                + (
+                    "only the model is scored." if is_empty else "the ratio study leaves those out."
+                ),
+            )
         money = self.predictions[["observed", "predicted"]]
         price, value = (np.exp(money) if self._log_target else money).to_numpy().T
         if by is None:
@@ -97,7 +107,7 @@ class Evaluation:
         else:
             group = frames.column(by, self.predictions[[]], "by")[0]
         group, found = group[tested].reset_index(drop=True), {}
-        for whose, values in {"model": value, "roll": self._roll}.items():
+        for whose, values in {"model": value, "roll": roll}.items():
             if values is not None:
                 sales = (
                     pd.Series(v[tested], self.predictions.index[tested]) for v in (values, price)
@@ -208,6 +218,16 @@ def _fold(study: Study, train: np.ndarray, test: np.ndarray) -> tuple[np.ndarray
         return np.c_[mean, bounds, mean if bare is model else bare.predict(**new)], model.n_regions_
 
 
+def _check_roll(roll: np.ndarray, price: np.ndarray) -> None:
+    known = (roll > 0) & (price > 0)
+    # Some places assess at a few per cent of the price, but none far above it.
+    if not known.any() or not 0.005 < np.median(roll[known] / price[known]) < 5:
+        raise InputError(
+            "roll must hold values in the same money as the prices, and these are empty or on "
+            "another scale. If the response is a logarithm, say so with log_target=True."
+        )
+
+
 def evaluate(
     model: Any,
     X: Any,
@@ -256,8 +276,9 @@ def evaluate(
     """
     if roll is not None:
         table = frames.split(X, geometry)[0]
-        column, rest = frames.column(roll, table, "roll")
-        X = X.drop(columns=table.columns.difference(rest.columns)) if isinstance(roll, str) else X
+        column = frames.column(roll, table, "roll")[0]
+        if column.name in table and table[column.name].equals(column):  # it is no covariate
+            X = X.drop(columns=column.name) if isinstance(X, pd.DataFrame) else X.drop(column.name)
         roll = finite(column, "roll")
     study = Study.of(
         model,
@@ -273,6 +294,8 @@ def evaluate(
             "natural one, so the COD and the other ratios are wrong. Multiply it by "
             f"np.log({base:g}).",
         )
+    if roll is not None:
+        _check_roll(roll, np.exp(study.rows.observed) if log_target else study.rows.observed)
     splits = study.splits(cv)
     with progress_bar(verbose) as progress:
         found = run_jobs(_fold, [(study, *s) for s in splits], n_jobs, progress, "fitting folds")

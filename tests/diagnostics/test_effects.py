@@ -87,7 +87,7 @@ def test_curves_stay_within_each_regions_range():
     rows["b"] += 20 * east  # now b says where a row is, so no search could find the regions
     model = fit(rows, fit_arguments={"zones": 1 - east})
     ranges = model.response_curves("b").groupby("region")["value"].agg(["min", "max"])
-    held = rows["b"].groupby(model.labels_).quantile([0.01, 0.99]).unstack()
+    held = rows["b"].groupby(model.labels_).agg(["min", "max"])
     np.testing.assert_allclose(ranges, held)
     assert ranges.loc[0, "min"] > 15
     assert "Poor covariate overlap on b" in str(model.summary())

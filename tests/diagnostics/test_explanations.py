@@ -9,6 +9,7 @@ from scipy import special
 
 import geospclust as gsc
 from benchmarks import trials
+from geospclust.outputs.files.workbook import write_tables
 from tests.helpers import fit, halves, wrong
 
 
@@ -122,3 +123,14 @@ def test_the_optimum_weighs_the_cost_and_owns_up_to_an_edge(family):
         best = model.optimum("rate", cost=0.01)
     assert best["at_edge"].tolist() == [False, True] and best["value"][1] > 195
     assert best["value"][0] == pytest.approx(80, abs=8) and best["lower"][0] < 80 < best["upper"][0]
+
+
+def test_a_response_named_as_a_log_is_priced_and_rated_in_its_own_units(rows, tmp_path):
+    rate, east = np.random.default_rng(200).uniform(0, 200, 300), halves()[1]
+    grain = (50 + 0.4 * rate - 0.0015 * rate**2) * np.exp(0.2 * east + rows["b"] / 200)
+    rows = rows[["geometry"]].assign(rate=rate, log_yield=np.log(grain))
+    model = fit(rows, y="log_yield", varying="level", fit_arguments={"zones": east})
+    assert model.optimum("rate", 0.1)["value"].tolist() == pytest.approx([106, 100], abs=5)
+    write_tables(model._findings, tmp_path / "t.xlsx")
+    factors = pd.read_excel(tmp_path / "t.xlsx")["Relativity to use"]
+    assert factors[0] / factors[1] == pytest.approx(np.exp(0.2), abs=0.01)

@@ -237,3 +237,36 @@ def test_medicaid_steps_most_in_2014():
     model = gsc.SpatialClusterRegressor().fit(rows.X, rows.y, time=year, zones=early)
     change = model.border_steps("time").set_index("time")["step"].diff().abs()
     assert change.idxmax() == 2014 and 4 < change.max() < 9
+
+
+def test_unequal_slopes_are_no_change_in_time():
+    rows, east = halves(400, 201)
+    year = np.random.default_rng(201).integers(2010, 2014, 400)
+    model = fit(rows.assign(year=year), fit_arguments={"time": "year", "zones": east})
+    assert np.ptp(model.border_steps("time")["step"]) < 0.4
+    assert "no clear change" in model.summary().points["Step"]
+
+
+@pytest.mark.filterwarnings("ignore:No usable time", "ignore:time is")
+@pytest.mark.parametrize(
+    ("given", "read"),
+    [
+        ([20190601, 20200601, 0], ["2019-06-01", "2020-06-01"]),
+        ([202052, 202101, 202101], ["2020-12-21", "2021-01-04"]),
+        (["2008-09", "2009-10", None], ["2008", "2009"]),
+        ([2010, 2011, 0], ["2010", "2011"]),
+        (
+            pd.to_datetime(["2010", "2011", None]).tz_localize("Europe/Berlin"),
+            ["2010-01-01", "2011-01-01"],
+        ),
+    ],
+)
+def test_odd_times_are_read_as_they_were_meant(given, read):
+    when = pd.Series(given)[np.r_[2, np.arange(99) % 2]].reset_index(drop=True)
+    assert timed(halves(100)[0].assign(year=when), 1).trend()["time"].astype(str).tolist() == read
+
+
+def test_a_covariate_that_is_the_time_again_is_pointed_out():
+    rows = yearly(120)[0]
+    with pytest.warns(gsc.GeospclustWarning, match="time alone fixes 'since'"):
+        timed(rows.assign(since=2025 - rows["year"]), 1)

@@ -88,3 +88,13 @@ def test_location_lifts_a_rate(tmp_path):
     ]
     found.report(tmp_path / "page.html")
     assert "without location" in (tmp_path / "page.html").read_text("utf-8")
+
+
+def test_the_model_and_the_roll_are_scored_on_the_same_sales(rows):
+    rows, model = rows.assign(y=12 + rows["y"] / 10), gsc.SpatialClusterRegressor(1)
+    rows["roll"] = np.exp(rows["y"]).mask(rows.index % 3 == 0)
+    found = gsc.evaluate(model, rows, "y", cv=2, log_target=True, roll=rows["roll"])
+    with pytest.warns(gsc.GeospclustWarning, match="no value for 100 tested sales"):
+        assert found.ratio_study()[["n", "n_trimmed"]].sum(axis=1).tolist() == [200, 200]
+    with pytest.raises(gsc.InputError, match="log_target=True"):
+        gsc.evaluate(model, rows, "y", roll="roll")

@@ -15,7 +15,7 @@ from geospclust.diagnostics.findings import Findings
 from geospclust.errors import InputError, collected_warnings, counted, listing, suggest, warn
 from geospclust.inputs import rasters as reading
 from geospclust.inputs.encoding import Numeric
-from geospclust.outputs.atomic import replacing
+from geospclust.outputs.atomic import expanded, replacing
 from geospclust.outputs.colours import channels, colours_of
 from geospclust.outputs.files.gis import format_of
 from geospclust.outputs.files.grids import TILE, Grid, grid_for
@@ -214,6 +214,15 @@ def write_surfaces(findings: Findings, path: Path, request: Request, progress: P
     bands = [
         b for b in reading.bands_for(encoder, request.rasters, spared) if b.name in encoder.names
     ]
+    for band in (*bands, *encoder.bands):
+        if (
+            Path(band.path).exists()
+            and expanded(path).exists()
+            and expanded(path).samefile(band.path)
+        ):
+            raise InputError(
+                f"That would overwrite the raster of {band.name!r}. Choose another name."
+            )
     row = _fixed_row(findings, request, {band.name for band in bands}) if predicts else np.zeros(0)
     grid, count = grid_for(result, bands[0] if bands else None, request.resolution), 0
     ends = np.array([[np.inf, -np.inf]] * len(names))

@@ -15,7 +15,7 @@ import shapely
 from pyproj import CRS
 
 from geospclust.errors import InputError, ignoring
-from geospclust.inputs.rasters import Band, check_band, crs_of, opened, read_cells
+from geospclust.inputs.rasters import Band, crs_of, opened, read_cells, with_gaps
 from geospclust.pipeline.result import Result
 from geospclust.spatial.projection import GLOBE, on_earth, transformer
 
@@ -39,7 +39,11 @@ class Grid:
 
     def shapes(self, result: Result) -> np.ndarray:
         """The regions in this grid's CRS."""
-        return _in_crs(result, self.crs)
+        return _in_crs(
+            result,
+            self.crs,
+            _moved(self.transform, *np.c_[[self.width / 2, self.height / 2]])[0, 0],
+        )
 
     def windows(self, area: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
         """Each tile, and which of its cells have their centres in the area, if any may."""
@@ -87,19 +91,22 @@ class Grid:
         from rasterio.vrt import WarpedVRT
 
         raster = stack.enter_context(opened(band.path))
-        check_band(raster, band)
+        band = with_gaps(raster, band)
         own = crs_of(raster) or data_crs
         if (
             raster.transform == self.transform
             and raster.shape == (self.height, self.width)
             and own == self.crs
         ):
-            return lambda window: read_cells(raster, band.number, window=window)
+            return lambda window: read_cells(raster, band, window=window)
         # GDAL cannot warp without a CRS, and any one will do for both sides.
         source, target = (
             (own or self.crs or CRS(3857)).to_wkt(),
             (self.crs or own or CRS(3857)).to_wkt(),
         )
+        if own is not None and own.is_geographic and raster.bounds.right > 180 and own != self.crs:
+            middle = (raster.bounds.left + raster.bounds.right) / 2
+            source = f"+proj=longlat +datum=WGS84 +lon_wrap={middle}"  # else GDAL stops at 180
         warped = WarpedVRT(
             raster,
             src_crs=source,
@@ -109,6 +116,7 @@ class Grid:
             height=self.height,
             resampling=Resampling.mode if band.is_class else Resampling.bilinear,
             dtype="float64",
+            src_nodata=band.gaps[0] if band.gaps and raster.nodata is None else raster.nodata,
             nodata=np.nan,
             tolerance=1e-6,
         )
@@ -117,12 +125,21 @@ class Grid:
         return lambda window: warped.read(band.number, window=window) * scale + offset
 
 
-def _in_crs(result: Result, crs: CRS | None) -> np.ndarray:
-    shapes, own = result.polygons[~shapely.is_empty(result.polygons)], result.locations.crs
-    if crs is None or own is None or crs == own:
+def _in_crs(result: Result, crs: CRS | None, middle: float) -> np.ndarray:
+    """In degrees, each piece is put within half a turn of the longitude ``middle``."""
+    shapes, own = shapely.get_parts(result.polygons), result.locations.crs
+    shapes = shapes[~shapely.is_empty(shapes)]
+    if crs is not None and own is not None and crs != own:
+        side = np.sqrt(shapely.area(shapes).max())
+        shapes = (
+            gpd.GeoSeries(shapely.segmentize(shapes, side / 200), crs=own).to_crs(crs).to_numpy()
+        )
+    if crs is None or not crs.is_geographic:
         return shapes
-    side = np.ptp(shapely.total_bounds(shapes).reshape(2, 2), axis=0).max()
-    return gpd.GeoSeries(shapely.segmentize(shapes, side / 500), crs=own).to_crs(crs).to_numpy()
+    xy, piece = shapely.get_coordinates(shapes, return_index=True)
+    x = np.unwrap(xy[:, 0], period=360) if crs != own else xy[:, 0]
+    turns = np.round((np.bincount(piece, x) / np.bincount(piece) - middle) / 360)
+    return shapely.set_coordinates(shapes.copy(), np.c_[x - 360 * turns[piece], xy[:, 1]])
 
 
 def _in_metres(result: Result, crs: CRS) -> CRS:
@@ -141,10 +158,10 @@ def grid_for(result: Result, first: Band | None, resolution: Any) -> Grid:
     """That of the first raster; or with a ``resolution`` or no raster, one over the study area."""
     from rasterio import Affine
 
-    crs = result.locations.crs
+    crs, middle = result.locations.crs, float(result.locations.xy[0, 0])
     if first is not None:
         with opened(first.path) as raster:
-            crs = crs_of(raster) or crs
+            crs, middle = crs_of(raster) or crs, (raster.bounds.left + raster.bounds.right) / 2
             if resolution is None:
                 return Grid(crs, raster.transform, raster.width, raster.height)
     if resolution is not None and not (
@@ -153,7 +170,7 @@ def grid_for(result: Result, first: Band | None, resolution: Any) -> Grid:
         raise InputError(f"resolution must be the side of a cell, above 0, not {resolution!r}.")
     if crs is not None and crs.is_geographic and (resolution is None or float(resolution) >= 1):
         crs = _in_metres(result, crs)
-    corners = shapely.total_bounds(_in_crs(result, crs)).reshape(2, 2)
+    corners = shapely.total_bounds(_in_crs(result, crs, middle)).reshape(2, 2)
     size = resolution or float(f"{np.ptp(corners, axis=0).max() / _USUAL_SIDE:.1g}")
     low, high = np.floor(corners[0] / size), np.ceil(corners[1] / size)
     if (high - low).prod() > _MOST_CELLS:

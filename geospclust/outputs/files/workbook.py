@@ -41,7 +41,9 @@ def _kind(findings: Findings) -> str:
     return "Factor" if findings.scale.relative else "Change"
 
 
-def _headed(table: pd.DataFrame) -> pd.DataFrame:
+def _headed(findings: Findings, table: pd.DataFrame) -> pd.DataFrame:
+    if findings.scale.assumed:  # they are differences of logarithms, and all else here is a factor
+        table = table.assign(**np.exp(pd.DataFrame(table).filter(regex="^rel")))
     return pd.DataFrame(table[[name for name in _HEADINGS if name in table]]).rename(
         columns=_HEADINGS
     )
@@ -49,7 +51,7 @@ def _headed(table: pd.DataFrame) -> pd.DataFrame:
 
 def _regions(findings: Findings) -> pd.DataFrame:
     regions, scale = findings.regions, findings.scale
-    table = _headed(regions)
+    table = _headed(findings, regions)
     mean = f"{'Typical' if scale.logged else 'Mean'} {scale.name}"
     table[mean] = np.exp(regions["mean_obs"]) if scale.logged else regions["mean_obs"]
     if "optimum" in regions:
@@ -157,7 +159,7 @@ def _about(findings: Findings) -> pd.DataFrame:
 def write_tables(findings: Findings, path: Path) -> None:
     result, sheets = findings.result, {"regions": _regions(findings)}
     if findings.has_units:
-        sheets["units"] = _headed(findings.units)
+        sheets["units"] = _headed(findings, findings.units)
     sheets["effects"] = _effects(findings)
     if result.predictor.encoder.names:
         sheets["factors"] = _factors(findings)

@@ -236,13 +236,17 @@ class Steps:
         self._covariance = (apart.T * chance) @ apart
         self._covariance += sum(share * v[2] for share, v in zip(chance, found, strict=True))
 
-    def at(self, a: int, b: int, s: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    def at(
+        self, a: int, b: int, s: np.ndarray | None = None, like: torch.Tensor | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The step from one region to the other and its error: at these places, or on average.
 
-        It is for covariates like those of the rows beside the border.
+        It is for covariates ``like`` these, or else like those of the rows beside the border.
         """
         rows, width = self._beside[a, b], self._terms.shape[1]
         contrast, terms = np.zeros((1 if s is None else len(s), len(self._mean))), self._terms[rows]
+        if like is not None:
+            terms = self._gauge.sample.elsewhere(like, self._model.fit.weights)[0][:, :width]
         for k, sign in ((a, -1), (b, 1)):
             contrast[:, k * width : (k + 1) * width] = sign * terms.mean(axis=0)
         for (first, second), (start, centres) in self._bumps.items():

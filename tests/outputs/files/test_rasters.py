@@ -11,7 +11,7 @@ import shapely
 
 import geospclust as gsc
 from geospclust.cli import main
-from geospclust.inputs.rasters import training_table
+from geospclust.inputs.rasters import Band, is_local, training_table
 from geospclust.outputs.colours import colours_of
 from geospclust.outputs.files import geotiff
 from tests.helpers import fit, halves, real_file, write_raster
@@ -227,3 +227,54 @@ def test_the_meuse_becomes_a_map_in_two_commands(tmp_path):
     expected = np.exp(gsc.load(tmp_path / "model.gsc").predict(new))
     np.testing.assert_allclose(cells.compressed(), expected, rtol=1e-5)
     assert len(new) > 2900
+
+
+def test_an_undeclared_stand_in_is_never_averaged_or_interpolated(fitted, tmp_path):
+    file = write_raster(tmp_path / "h.tif", np.where((ROW * 7 + COLUMN) % 23, 0.5, -9999))
+    with pytest.warns(gsc.GeospclustWarning, match="cells of -9999"):
+        assert read([shapely.box(501_000, 5_001_000, 505_000, 5_005_000)], h=file)["h"][0] == 0.5
+        given = {"rasters": {"height": file}, "fixed": {"b": 0, "soil": 30}, "resolution": 130}
+        fitted[0].to_raster(tmp_path / "y.tif", **given)
+    with rasterio.open(tmp_path / "y.tif") as raster:
+        assert len(np.unique(raster.read(1, masked=True).compressed().round(3))) == 2
+    with pytest.raises(gsc.InputError, match="overwrite the raster"):
+        fitted[0].to_raster(file, **given)
+
+
+@pytest.mark.parametrize("resolution", [None, 0.05, 5000])
+@pytest.mark.parametrize("west", [179, 260])
+def test_surfaces_from_rasters_past_180_degrees(west, resolution, tmp_path):
+    file = write_raster(tmp_path / "r.tif", COLUMN / 10, 0.04, (west, 41), 4326)
+    u, v = np.random.default_rng(200).uniform(0.1, 1.9, (2, 200))
+    rows = gpd.GeoDataFrame(
+        {"y": u + 0.1 * np.sin(1000 * v)},
+        geometry=gpd.points_from_xy((west + u + 180) % 360 - 180, 39 + v, crs=4326),
+    )
+    fit(rows, 1, fit_arguments={"rasters": {"r": file}}).to_raster(
+        tmp_path / "y.tif", resolution=resolution
+    )
+    with rasterio.open(tmp_path / "y.tif") as raster:
+        values = raster.read(1, masked=True).compressed()
+    assert np.quantile(values, [0.25, 0.75]) == pytest.approx([0.55, 1.45], abs=0.1)
+
+
+def test_a_saved_model_opens_only_local_files(tmp_path):
+    inside = [
+        "netcdf:a.nc:z",
+        'NETCDF:"/a b.nc":z',
+        "/vsizip//a.zip/b.tif",
+        "zip:///a.zip!b.tif",
+        str(tmp_path),
+    ]
+    outside = [
+        "/vsicurl/x",
+        "/vsizip//vsis3/x",
+        "s3://x",
+        "netcdf:http://x:z",
+        r"\\x\y",
+        "//x/y",
+        "gone.tif",
+    ]
+    assert [is_local(Band("z", "z", path, 1, False)) for path in inside + outside] == [True] * 5 + [
+        False
+    ] * 7
