@@ -55,9 +55,12 @@ def _gallery_page(path: Path) -> str:
     for cell in notebook.cells:
         parts.append(f"```python\n{cell.source}\n```" if cell.cell_type == "code" else cell.source)
         for output in cell.get("outputs", []):
-            if output.get("name") == "stderr":
+            if output.get("name") != "stderr":
+                parts.append(_shown(output))
+            elif ours := re.findall(r"GeospclustWarning: .*", output["text"]):
+                parts.append(_shown({"text": "\n".join(ours)}))
+            elif "IProgress" not in output["text"]:  # a dependency misses Jupyter's widgets
                 _LOG.warning("%s gave a warning: %s", path.name, output["text"])
-            parts.append(_shown(output))
     return "\n\n".join(parts)
 
 

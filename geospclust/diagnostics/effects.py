@@ -41,7 +41,7 @@ def sampled_members(result: Result, region: int) -> np.ndarray:
 def typical_rows(result: Result, most: int) -> np.ndarray:
     """So many of the fitted rows at random, whatever order they came in."""
     used = np.flatnonzero(result.rows.used)
-    used = used[canonical_order(result.used_xy, result.rows.observed[used])]
+    used = used[canonical_order(result.used_xy, result.rows, result.is_legacy)]
     return np.random.default_rng(0).permutation(used)[:most]
 
 

@@ -139,7 +139,7 @@ def fit(options: Options, data: Given, graph: Any, progress: Progress) -> Result
     rows, locations, encoder = prepared.rows, prepared.locations, prepared.encoder
     used, among_located = np.flatnonzero(rows.used), np.flatnonzero(rows.used[locations.located])
     xy = locations.xy[among_located]
-    order = canonical_order(xy, rows.observed[used])
+    order = canonical_order(xy, rows)
     projection = Projection.learn(xy[order], locations.crs, given["crs"])
     check_places(xy, projection, rows.geometry.index[used])
     size = None if prepared.size is None else prepared.size[locations.located]

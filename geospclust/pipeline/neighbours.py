@@ -14,12 +14,26 @@ from geospclust.spatial import graphs
 from geospclust.spatial.locations import Locations
 
 
-def canonical_order(xy: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """One order for the used rows, which makes the answer independent of the file's."""
+def canonical_order(xy: np.ndarray, rows: Rows, is_legacy: bool = False) -> np.ndarray:
+    """One order for the used rows, which makes the answer independent of the file's.
+
+    They go by place, then by response, and then by all else that they hold.
+    """
     order = xy[:, 0].argsort()
     if np.diff(xy[order, 0]).all():
         return order
-    return np.lexsort((observed, xy[:, 1], xy[:, 0]))
+    keys = [rows.observed[rows.used], xy[:, 1], xy[:, 0]]
+    order = np.lexsort(keys)
+    same = np.logical_and.reduce([np.diff(key[order]) == 0 for key in keys])
+    tied = np.flatnonzero(np.r_[same, False] | np.r_[False, same])
+    if len(tied) and not is_legacy:
+        at = np.flatnonzero(rows.used)[order[tied]]
+        values = np.nan_to_num(rows.raw[at])
+        values = values[:, values.sum(axis=0).argsort()]  # whatever the columns' order
+        rest = [v[at] for v in (rows.offset, rows.weight, rows.cluster) if v is not None]
+        run = np.r_[0, np.cumsum(~same)][tied]
+        order[tied] = order[tied][np.lexsort([*rest, *values.T, run])]
+    return order
 
 
 def find_neighbours(
@@ -43,7 +57,7 @@ def penalty_weights(result: Result) -> sparse.csr_array:
     if result.graph_given:  # then every row is a site
         kept = kept[result.moran_graph.site][:, result.moran_graph.site]
         return kept / kept.max()
-    order, points = canonical_order(xy, rows.observed[rows.used]), result.used_metres
+    order, points = canonical_order(xy, rows, result.is_legacy), result.used_metres
     with collected_warnings():  # the fit has given them
         rule = result.settings["neighbors"]
         built = find_neighbours(rule, None, rows, result.locations, points, order).smoothing

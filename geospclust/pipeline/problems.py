@@ -98,7 +98,7 @@ def problem_of(result: Result, timed: bool = False) -> tuple[Problem, np.ndarray
     Any trend is in the offset, unless it is to be ``timed``.
     """
     predictor, rows, xy = result.predictor, result.rows, result.used_xy
-    order, edges = canonical_order(xy, rows.observed[rows.used]), sparse.csr_array((len(xy),) * 2)
+    order, edges = canonical_order(xy, rows), sparse.csr_array((len(xy),) * 2)
     chosen, s = np.flatnonzero(rows.used)[order], predictor.projection.standard(xy[order])
     known = predictor.encoder, predictor.response, edges, result.settings
     problem = make_problem(rows, chosen, s, *known, predictor.network.noise.device)

@@ -45,3 +45,10 @@ def test_units_and_crs_change_nothing_beyond_noise(model, x_power, y_power, crs)
     np.testing.assert_allclose(
         (again.predict(rows) / 10.0**y_power)[same], model.observations_["fitted"][same], atol=0.03
     )
+
+
+def test_rows_that_share_a_place_and_a_response_may_come_in_any_order():
+    rows = halves(600, 202)[0]
+    rows = rows.assign(y=rows["y"].round(), geometry=rows.geometry.to_numpy()[rows.index % 60])
+    first, again = (fit(v).observations_.sort_index() for v in (rows, rows.iloc[::-1]))
+    np.testing.assert_array_equal(first["fitted"], again["fitted"])
