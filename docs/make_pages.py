@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import html
 import logging
 import os
 import re
@@ -39,7 +40,8 @@ def _shown(output: Any) -> str:
     if "text/html" in data:
         page = re.sub(r"(?s)<style scoped>.*?</style>", "", data["text/html"])
         return "<div>" + re.sub(r'<table[^>]*class="dataframe"', "<table", page) + "</div>"
-    return f"```text\n{data.get('text/plain') or output.get('text', '')}\n```"
+    text = html.escape(data.get("text/plain") or output.get("text", ""))
+    return f'<pre><code style="white-space: pre-wrap">{text}</code></pre>'
 
 
 def _gallery_page(path: Path) -> str:
@@ -83,7 +85,8 @@ def on_files(files: Any, config: Any) -> Any:
 def _formula(found: re.Match[str]) -> str:
     """As MathML, with the characters that Markdown would act on written as entities."""
     text = convert(found[2], display="block" if found[1] == "$$" else "inline")
-    return re.sub(r"[|*_\\\[\]]", lambda mark: f"&#{ord(mark[0])};", text)
+    text = re.sub(r"[|*_\\\[\]]", lambda mark: f"&#{ord(mark[0])};", text)
+    return f"<span>{text}</span>"  # or at the start of a line it would end the paragraph
 
 
 def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:

@@ -46,9 +46,11 @@ class SpatialClusterRegressor(FittedModel, RegressorMixin, BaseEstimator):
         well, or by one of the paper's two rules.
     solver : {"em", "annealed"}, EM or Annealed
         Our solver or the paper's, by name or with its settings.
-    spatial_penalty, balance_penalty : float
-        Weights of the gate's graph-smoothness and equal-shares penalties. The first also prices
-        the borders of zones.
+    spatial_penalty : float
+        Weight of the penalty on ragged borders. It also prices the borders of zones, and 0 gives
+        the finest map.
+    balance_penalty : float
+        Weight of the penalty on regions of unequal size.
     neighbors : int, {"queen", "rook"} or DistanceBand
         The graph behind the smoothness penalty and Moran's I.
     spatial_effect : bool or "slopes"

@@ -135,8 +135,10 @@ def simulate(
     setting : str
         Two regions: ``"balanced-strong"``, ``"unbalanced-strong"``, ``"balanced-weak"``.
         Three regions: ``"l-iid"``, ``"nl-iid"``, ``"nl-sp"``.
-    n, n_test : int
-        Training and test rows. Test locations are always uniform.
+    n : int
+        Training rows.
+    n_test : int
+        Test rows. Their locations are always uniform.
     random_state : int, optional
         The seed.
     """

@@ -52,12 +52,16 @@ class Annealed:
 
     Parameters
     ----------
-    gate_width, expert_width : int
-        ReLU units in the gate and in each expert.
+    gate_width : int
+        ReLU units in the gate.
+    expert_width : int
+        ReLU units in each expert.
     epochs : int
         Passes over the rows.
-    initial_temperature, final_temperature : float
-        The ends of the geometric temperature schedule.
+    initial_temperature : float
+        Where the temperature starts.
+    final_temperature : float
+        Where it ends, after falling geometrically.
     gumbel : bool
         Add Gumbel noise to the relaxed assignment.
     batch_size : int, optional
