@@ -70,6 +70,7 @@ def two_overlapping_fits(monkeypatch):
     second.join()
 
 
+@pytest.mark.slow
 def test_fits_in_threads_give_the_blas_threads_back(monkeypatch, request):
     """Once overlapping fits have ended, BLAS should have as many threads as it had before."""
     # Not as a block, in which threadpoolctl 3.8 ignores the limits that other threads set.
@@ -78,6 +79,7 @@ def test_fits_in_threads_give_the_blas_threads_back(monkeypatch, request):
     assert {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"} == {2}
 
 
+@pytest.mark.slow
 def test_fits_in_threads_leave_the_warning_filters_alone(monkeypatch):
     """Overlapping gamma fits should not silence ConvergenceWarning for the rest of the process."""
     with warnings.catch_warnings():

@@ -75,6 +75,7 @@ def test_the_guides_examples_draw_its_pictures(tmp_path):
     assert len(drawn) >= 5
 
 
+@pytest.mark.slow
 def test_an_install_from_git_runs_the_demo_outside_the_checkout(tmp_path):
     """pip builds a wheel from the URL and installs it. Dependencies come from this environment."""
 

@@ -131,6 +131,7 @@ def test_summary_html_is_escaped(rows):
     assert "<img" not in fit(rows.rename(columns={"a": HOSTILE})).summary()._repr_html_()
 
 
+@pytest.mark.slow
 def test_summary_admits_the_bias_of_a_very_skewed_response(model):
     rows = halves(2000)[0].assign(y=(np.arange(2000) % 20 == 0) * 1.0)
     assert "too low" in " ".join(fit(rows, 1).summary().cautions)

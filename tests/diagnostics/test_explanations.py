@@ -61,6 +61,7 @@ def test_parts_add_up_to_the_prediction(case, rows):
     assert parts.loc[5].isna().all() and parts["offset"][6] == rows["known"][6]
 
 
+@pytest.mark.slow
 def test_dense_units_give_an_idle_covariate_nothing(rows):
     rows["idle"] = np.random.default_rng(200).normal(size=300)
     parts = fit(rows, solver="annealed").explain(rows).std()
@@ -104,6 +105,7 @@ def test_zones_follow_the_response_and_not_the_level():
     assert np.abs(found["errors"]).max() <= 12
 
 
+@pytest.mark.slow
 def test_a_response_that_is_alike_everywhere_supports_no_zones():
     assert trials.prescribed("parabola", False, 200)["denied"]
 

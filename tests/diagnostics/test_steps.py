@@ -131,6 +131,7 @@ def test_a_line_that_divides_nothing_is_refused(rows):
 
 
 @pytest.mark.parametrize("data", ["noise", pytest.param("rough, plain", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_cuts_with_no_step_are_seldom_rejected(data):
     found = [steps.straight_cut(data, 0, seed) for seed in range(200, 216)]
     p, z = (np.array([each[name] for each in found]) for name in ("p", "z"))

@@ -50,6 +50,7 @@ def test_results_do_not_depend_on_the_number_of_workers(rows):
     np.testing.assert_array_equal(one.predict(rows), two.predict(rows))
 
 
+@pytest.mark.slow
 def test_one_fit_does_not_depend_on_the_number_of_cores():
     world = draw("regions and field", 200, 5200)  # enough rows for every stage to be shared out
     one, three = (fit_world(world, spatial_effect=True, n_jobs=jobs) for jobs in (1, 3))
@@ -110,6 +111,7 @@ def test_a_cluster_gives_the_same_answer_even_when_a_worker_dies(client, rows):
     np.testing.assert_array_equal(spread, held_out(rows, None))
 
 
+@pytest.mark.slow
 def test_dask_frames_are_predicted_lazily(client, model, rows):
     frame = dask_geopandas.from_geopandas(rows, npartitions=4)
     with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed before being asked")):

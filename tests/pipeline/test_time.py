@@ -84,6 +84,7 @@ def test_intervals_widen_inside_a_long_gap():
 
 
 @pytest.mark.parametrize("height", [0, 0.4])
+@pytest.mark.slow
 def test_a_season_is_carried_into_the_next_year_only_if_there_is_one(height):
     rows = halves(1500, 202)[0]
     day = np.random.default_rng(202).integers(0, 4 * 365, len(rows))
@@ -148,6 +149,7 @@ def test_a_border_of_one_year_is_found_and_dated(n_regions, tmp_path):
     assert "seen only in 2012" in page and "<img" not in page
 
 
+@pytest.mark.slow
 def test_a_border_in_one_years_slope_is_found():
     rows, east = halves(2000, 203, noise=0.5)
     year = np.arange(2000) % 5
@@ -161,6 +163,7 @@ def test_a_drifting_panel_has_no_border(kind):
     assert [panels.brief_border(kind, 0, seed)["k"] for seed in (200, 201)] == [1, 1]
 
 
+@pytest.mark.slow
 def test_given_zones_that_differ_in_one_year_are_real():
     rows = panels.panel("panel", 201, 2, 400)
     model = fit(rows, "auto", fit_arguments={"time": "year", "zones": "side"})
@@ -213,6 +216,7 @@ def test_a_date_among_the_covariates_is_pointed_out_and_gets_no_slope(tmp_path):
     assert "No one slope" in page and "more year" not in page
 
 
+@pytest.mark.slow
 def test_the_command_line_values_parcels_at_a_date(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rows = yearly(360)[0]

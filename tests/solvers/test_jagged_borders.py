@@ -81,6 +81,7 @@ def test_whole_states():
 
 
 @pytest.mark.parametrize("n_regions", ["auto", 3])
+@pytest.mark.slow
 def test_a_region_that_the_search_cannot_see_is_grown(monkeypatch, n_regions):
     def with_enclave(s, rng):
         return np.where(np.hypot(*(s - 0.2).T) < 0.05, 2, wave(s, rng))
@@ -93,6 +94,7 @@ def test_a_region_that_the_search_cannot_see_is_grown(monkeypatch, n_regions):
     assert np.mean(model.labels_[inside] == 2) > 0.85 > 0.002 > np.mean(model.labels_[~inside] == 2)
 
 
+@pytest.mark.slow
 def test_more_regions_than_the_chains_offer(monkeypatch):
     monkeypatch.setattr(finding, "CHAIN_REGIONS", 3)
     model = fit_world(draw("five regions", 200, 1200), n_regions="auto")

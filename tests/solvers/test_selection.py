@@ -62,6 +62,7 @@ def test_one_standard_error_prefers_the_simpler_candidate():
     assert one_standard_error(losses + np.array([[0], [0.1], [0]])) == 2
 
 
+@pytest.mark.slow
 def test_a_hundred_rows_mostly_show_their_border():
     """So few rows put any one world near the bar, so several are counted."""
     worlds = [draw("100 rows", seed) for seed in range(200, 208)]

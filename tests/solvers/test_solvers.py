@@ -37,6 +37,7 @@ def test_awkward_shapes(name):
     assert errors(draw(name, 200))[1] < (0.1 if name == "100 rows" else 0.025)
 
 
+@pytest.mark.slow
 def test_rows_beyond_the_sample_refine_the_fit(monkeypatch):
     world = World(cells(3), field=0.5).draw(200, 12_000)
     for module in (solution, hard_labels, full_fit):

@@ -57,6 +57,7 @@ def test_level_only_zones_share_their_effects_and_have_relativities(zoned):
     assert (table["rel_upper"] - table["rel_lower"]).median() < 0.3
 
 
+@pytest.mark.slow
 def test_real_borders_are_kept_by_zoning(rows):
     model = fit(rows, "auto", selection="zoning")
     assert model.n_regions_ <= 3
@@ -129,6 +130,7 @@ def patchy(n=1500):
     return rows.assign(y=level + rows["a"] + np.random.default_rng(200).normal(0, 0.2, n))
 
 
+@pytest.mark.slow
 def test_the_spatial_penalty_trades_fit_for_fewer_pieces_and_shorter_borders():
     fine, usual, plain = (
         fit(patchy(), 6, varying="level", spatial_penalty=v).regions_ for v in (0, 0.08, 0.3)
@@ -170,6 +172,7 @@ def test_zones_of_level_are_coloured_from_pale_to_dark_everywhere(zoned, tmp_pat
         assert colour in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_zones_of_noise_are_called_chance_before_they_are_shown(tmp_path):
     rows = halves(600)[0]
     rows["y"] = rows["a"] + np.random.default_rng(200).normal(size=600)
@@ -183,6 +186,7 @@ def test_zones_of_noise_are_called_chance_before_they_are_shown(tmp_path):
 
 
 @pytest.mark.parametrize("learned", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_bounds_on_relativities_hold_where_a_covariate_follows_the_zones(learned):
     shares = [zoning.covered(learned, True, seed)["share"] for seed in range(200, 212)]
     assert np.mean(shares) >= 0.9
@@ -206,6 +210,7 @@ def test_a_few_huge_claims_do_not_hide_brussels():
     assert model.verdict_.kind == "drift"
 
 
+@pytest.mark.slow
 def test_relativity_bounds_allow_for_a_covariate_that_differs_between_zones():
     """95% bounds should hold the truth about that often when a covariate follows the zones."""
     held = 0

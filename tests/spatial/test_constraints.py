@@ -49,6 +49,7 @@ def test_experts_are_refitted_to_the_constrained_regions(rows, model):
     assert slope(fit(rows, min_region_size=150)) < slope(model) - 0.02
 
 
+@pytest.mark.slow
 def test_auto_skips_candidates_with_a_region_too_small():
     assert fit_world(draw("5% region", 200), n_regions="auto", min_region_size=0.15).n_regions_ == 2
 

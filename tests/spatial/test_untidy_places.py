@@ -223,6 +223,7 @@ def test_an_odd_shape_keeps_its_own_region(oddity):
 
 
 @pytest.mark.parametrize("neighbors", [8, "queen", gsc.DistanceBand(150)], ids=str)
+@pytest.mark.slow
 def test_a_panel_has_the_autocorrelation_of_its_sites(neighbors):
     areas, east = parcels()
     panel = sample(areas.geometry.array.repeat(9), east.repeat(9))

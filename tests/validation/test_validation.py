@@ -76,6 +76,7 @@ def test_compare_says_when_regions_help_and_when_not(rows):
     assert not gsc.compare(TWO, flat, "y", cv=3).verdict.startswith("Regions help")
 
 
+@pytest.mark.slow
 def test_stability_tells_real_regions_from_forced_ones(rows):
     real = gsc.stability(TWO, rows, "y", n_refits=4)
     forced = gsc.stability(

@@ -285,6 +285,7 @@ def test_a_file_that_cannot_be_put_back_is_kept_and_named(here, monkeypatch):
 
 
 @posix_only
+@pytest.mark.slow
 def test_fit_writes_its_files_when_nobody_reads_what_it_prints():
     sales().to_file("in.gpkg")
     reader, writer = os.pipe()

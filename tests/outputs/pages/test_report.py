@@ -50,6 +50,7 @@ def test_it_opens_with_the_finding_and_ends_with_a_call_that_runs(read, model, r
     np.testing.assert_array_equal(again.predict(rows), model.predict(rows))
 
 
+@pytest.mark.slow
 def test_differences_are_percentages_and_the_best_supported_come_first(read):
     rng, (rows, east) = np.random.default_rng(200), halves(600)
     rows["sqft"] = rng.normal(2000, 600, 600).round()
