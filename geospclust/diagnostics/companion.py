@@ -164,15 +164,16 @@ class Companion:
         )
 
     def level_drifts(self) -> bool:
+        problem, (pull, weight) = self.design.problem, self.pull_and_weight
         if (field := self.design.field) is not None:
             level = torch.arange(1 + len(field.sizes), device=field.sizes.device) == 0
             test = self._needs if self.has_slopes else self._beyond_shared_noise
             if test(self._without_surfaces(level)):
                 return True
-        # Change too fine for the field makes neighbours' residuals alike.
-        problem = self.design.problem
+            pull = pull + weight * field.surfaces(self.estimate.posterior.shared, problem.s)[0]
+        # Change that the field does not prove may yet make neighbours' residuals alike.
         together = (problem.clusterings or [problem.sites])[0]
-        pull, weight = map(together.total, self.pull_and_weight)
+        pull, weight = together.total(pull), together.total(weight)
         residual = pull / weight.sqrt().clamp_min(1e-12)
         if len(residual) < 3:
             return False

@@ -43,9 +43,10 @@ def check_runs(names: list[str], raw: np.ndarray, locations: Locations, used: np
         starts = np.flatnonzero(np.r_[True, values[1:] != values[:-1]])
         length = np.diff(starts, append=len(values))
         long = length[length >= _LONG]
+        if len(long) < _SEVERAL or long.sum() <= 0.9 * len(values):
+            continue
         # A rare mark, such as a waterfront, leaves long runs of its absence.
-        commonest = pd.Series(length).groupby(values[starts]).sum().max() / len(values)
-        if len(long) >= _SEVERAL and long.sum() > 0.9 * len(values) and commonest < 0.7:
+        if pd.Series(length).groupby(values[starts]).sum().max() < 0.7 * len(values):
             found.append(name)
     if not found:
         return

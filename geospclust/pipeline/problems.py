@@ -73,6 +73,7 @@ def make_problem(
         times, years = rows.raw[chosen, -1], (clock.last - clock.first) / (clock.year or np.inf)
         trend = Trend.over(tensor(clock.position(clock.knots(times))), x[:, -TIME_COLUMNS:], years)
         period = tensor(clock.periods(times)[0])
+    by_response = seeks_response(settings, rows)
     return Problem(
         x=x,
         s=tensor(s),
@@ -81,8 +82,8 @@ def make_problem(
         penalties=Penalties.on_graph(
             edges, settings["spatial_penalty"], settings["balance_penalty"]
         ),
-        spatial_effect=bool(settings["spatial_effect"]) or seeks_response(settings, rows),
-        by_response=seeks_response(settings, rows),
+        spatial_effect=bool(settings["spatial_effect"]) or by_response,
+        by_response=by_response,
         spatial_slopes=settings["spatial_effect"] == "slopes",
         varying=None if varying is None else tensor(varying),
         unit=tensor(groups.index[chosen]) if groups and groups.role == "units" else None,

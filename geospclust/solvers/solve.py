@@ -21,7 +21,7 @@ from geospclust.solvers.borders.finding import (
     sample_of,
     stronger,
 )
-from geospclust.solvers.borders.search import Search
+from geospclust.solvers.borders.search import HOPELESS, Search
 from geospclust.solvers.borders.strategy import propose
 from geospclust.solvers.full_fit import finish, shaped_experts, with_dense_units
 from geospclust.solvers.job import Job
@@ -39,7 +39,14 @@ def deliver(job: Job, found: Finding, rng: np.random.Generator, progress: Progre
     member = one_hot(found.rows.new_tensor(fit.labels[sample.part]), fit.count)
     problem = job.problem if fit.count == 1 else found.beside_fields()
     solution = finish(problem, problem.take(found.rows), member, settings, rng, progress)
-    if found.whole is None or fit.count == 1:
+    if fit.count == 1:
+        return solution
+    # Refining may move a border, but must not show other regions than those that won.
+    refined = solution.gate.log_prob(problem.s[found.rows]).argmax(0)
+    kept = (member * one_hot(refined, fit.count)).sum(1) > member.sum(1) / 2
+    if found.evidence > 0 and kept.sum() < 2:
+        return given_regions(job, found.rows.new_tensor(found.labels(fit)), fit.count)
+    if found.whole is None:
         return solution
     # The borders are drawn from the periods that show them, and then serve for all.
     gate = (
@@ -48,6 +55,13 @@ def deliver(job: Job, found: Finding, rng: np.random.Generator, progress: Progre
         else labelled_gate(problem, solution.joint().log_softmax(0))
     )
     return _with_experts(job, gate, gate.log_prob(found.whole.s))
+
+
+def _are_regions(found: Finding) -> bool:
+    """Whether the best partition pays, or nearly does and holds much of what location explains."""
+    if (best := found.search.best) is None or best.score < HOPELESS:
+        return False
+    return best.score > 0 or (best.fit.terms > 1 and found.share_explained() > _MUCH)
 
 
 def solve(
@@ -87,8 +101,9 @@ def solve(
     if problem.by_response:
         if best and best.fit.count == count and found.score_of_slopes() > 0:
             return deliver(job, found, rng, rest)
-    elif best and (best.score > 0 or (best.fit.terms > 1 and found.share_explained() > _MUCH)):
-        found = found.with_small_regions([count])
+    elif _are_regions(found):
+        if not (chained.is_complete and found.winner.fit.count == count):
+            found = found.with_small_regions([count])
         if found.winner.fit.count == count:
             return deliver(job, found, rng, rest)
         return finish(problem, problem.take(rows), chained.member, job.em, rng, rest)

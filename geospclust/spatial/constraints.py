@@ -211,6 +211,7 @@ def polish(
     size, sizes, each = cells.size.tolist(), cells.sizes(labels, len(fit)), np.arange(len(labels))
     least, most = max(cells.limits.least, _ROUNDING * sum(size)), cells.limits.most
     labels, open_cells, rounding = labels.copy(), each, _ROUNDING * np.abs(fit).mean()
+    others, starts = cells.adjacency.indices, cells.adjacency.indptr
     for _ in range(_POLISH_PASSES):
         near = cells.adjacency[open_cells].tocoo()
         links = np.zeros((len(fit), len(open_cells)))
@@ -229,7 +230,7 @@ def polish(
                 labels[cell] = taker
                 sizes[giver] -= size[cell]
                 sizes[taker] += size[cell]
-                stale.update(cells.around[cell])
+                stale.update(others[starts[cell] : starts[cell + 1]].tolist())
         if not stale:
             break
         open_cells = np.array(sorted(stale))

@@ -210,6 +210,14 @@ def test_a_few_huge_claims_do_not_hide_brussels():
     assert model.verdict_.kind == "drift"
 
 
+@pytest.mark.filterwarnings("ignore::geospclust.GeospclustWarning")
+def test_no_refit_of_king_countys_zones_gives_another_map():
+    real_file("kc_house_data.csv")
+    sales = real.load("King County")
+    model = gsc.SpatialClusterRegressor(3)
+    assert gsc.stability(model, sales.X, sales.y, n_refits=10, random_state=1000).ari.min() > 0.8
+
+
 @pytest.mark.slow
 def test_relativity_bounds_allow_for_a_covariate_that_differs_between_zones():
     """95% bounds should hold the truth about that often when a covariate follows the zones."""

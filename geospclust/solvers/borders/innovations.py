@@ -11,12 +11,14 @@ district, a rugged one or an odd row is no evidence of a border.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
+import torch
 from scipy import optimize, sparse, special
 from scipy.spatial import KDTree
 
+from geospclust.model.penalties import sparse_tensor
 from geospclust.parallel import cores, in_parallel, pieces
 
 _KRIGED_FROM = 12  # earlier places; the cost grows with the cube
@@ -52,6 +54,16 @@ def _by_row(values: np.ndarray, index: np.ndarray) -> sparse.csr_array:
     starts = np.arange(0, index.size + 1, index.shape[1])
     entries = np.where(index < 0, 0, values).ravel(), index.clip(0).ravel(), starts
     return sparse.csr_array(entries, (len(index),) * 2)
+
+
+def _product(
+    matrix: sparse.csr_array, dense: np.ndarray, out: np.ndarray | None = None
+) -> np.ndarray:
+    """``matrix @ dense``. Given room for the result, torch takes half of scipy's time."""
+    out = np.empty((matrix.shape[0], dense.shape[1])) if out is None else out
+    result = torch.from_numpy(out)
+    torch.addmm(result, sparse_tensor(matrix, result), torch.from_numpy(dense), beta=0, out=result)
+    return out
 
 
 class Places:
@@ -196,7 +208,10 @@ class Innovations:
         scale = sparse.diags_array(np.sqrt(self.weight[rows] / self._count[len(self.total) :]))
         from_mean = -scale @ sparse.eye_array(len(self.total), format="csr")[site[rows]]
         second = sparse.block_array([[self.among_places, None], [from_mean, scale]], format="csr")
-        return [sparse.vstack([means, each[rows]], format="csr"), second]
+        first = sparse.vstack([means, each[rows]], format="csr")
+        # Multiplied out, a place's rows cost the square of their number.
+        is_sparse = self.places.size @ self.places.size < 2 * len(site)
+        return [second @ first] if is_sparse else [first, second]
 
     @cached_property
     def _count(self) -> np.ndarray:
@@ -212,15 +227,15 @@ class Innovations:
     def of_columns(self, columns: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The innovations of many columns, each times its ``scale``, and their Gram matrix."""
         *first, last = self._factors
-        columns = first[0] @ columns if first else columns
+        columns = _product(first[0], columns) if first else columns
         last = sparse.csr_array(sparse.diags_array(scale) @ last)
         found = np.empty((len(scale), columns.shape[1]))
 
         def gram(some: slice) -> np.ndarray:
-            found[some] = part = last[some] @ columns
+            part = _product(last[some], columns, found[some])
             return part.T @ part
 
-        return found, np.sum(in_parallel(gram, pieces(len(scale), _CHUNK)), axis=0)
+        return found, reduce(np.add, in_parallel(gram, pieces(len(scale), _CHUNK)))
 
     def _local_sizes(self, values: np.ndarray) -> np.ndarray:
         """How far the earlier innovations nearby are above the usual size, for each innovation."""

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from geospclust.solvers.borders.codes import piece_cost
 from geospclust.solvers.borders.evidence import Fit, Linearised, regional_effects
@@ -26,6 +26,11 @@ class Stage:
     gain: float
 
 
+def too_small(fill: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
+    """Which regions fall short. ``fill`` has each part's share of each least size, in its rows."""
+    return np.min([np.bincount(labels, share, count) for share in fill], axis=0) < 1 - 1e-9
+
+
 def _losses(
     covariance: np.ndarray, effects: np.ndarray, prior: np.ndarray, pairs: np.ndarray
 ) -> np.ndarray:
@@ -37,38 +42,65 @@ def _losses(
     return (misfit + np.linalg.slogdet(spread)[1] - np.log(2 * prior).sum()) / 2
 
 
+def _as_one(
+    covariance: np.ndarray, effects: np.ndarray, prior: np.ndarray, pairs: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The posterior once these disjoint pairs are each one region, and the log evidence lost.
+
+    It is conditioned on each pair's being equal. That counts the pair's prior twice, so one count
+    is then taken out. Both are updates of low rank, and far cheaper than solving again.
+    """
+    terms, mean = len(prior), effects.ravel()
+    a, b = (pairs[..., None] * terms + np.arange(terms)).reshape(2, -1)
+    variance, kept = np.tile(prior, pairs.shape[1]), np.delete(np.arange(len(mean)), b)
+
+    def whitened(spread: np.ndarray, *values: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        factor = np.linalg.cholesky(spread)
+        found = linalg.solve_triangular(factor, np.column_stack(values), lower=True)
+        return found[:, :-1], found[:, -1], np.log(factor.diagonal() ** 2 / variance).sum()
+
+    apart = covariance[a] - covariance[b]
+    less, gap, first = whitened(apart[:, a] - apart[:, b], apart, mean[a] - mean[b])
+    mean, own = mean - gap @ less, covariance[a] - less[:, a].T @ less
+    more, level, second = whitened(np.diag(variance) - own[:, a], own, mean[a])
+    covariance = covariance.take(kept, 0).take(kept, 1)
+    covariance += np.vstack([more, -less])[:, kept].T @ np.vstack([more, less])[:, kept]
+    lost = (gap @ gap - level @ level + first + second) / 2
+    return covariance, (mean + level @ more)[kept].reshape(-1, terms), lost
+
+
 def descent(
-    model: Linearised, labels: np.ndarray, terms: int, prices: np.ndarray, least: float
+    model: Linearised, labels: np.ndarray, terms: int, prices: np.ndarray, fill: np.ndarray
 ) -> Iterator[Stage]:
     """Join regions, the most profitable first, down to two. Variances are held still.
 
-    Regions differ in the first so many ``terms``. Only stages whose regions all have the ``least``
-    rows are given, and smaller regions are joined first once few are left.
+    Regions differ in the first so many ``terms``. Only stages whose regions are all large enough
+    are given, and smaller regions are joined first once few are left.
     """
     if not labels.any():
         return
-    gram, along = model.reduced(labels, terms)
-    prior, sizes = model.fit.jump[:terms], np.bincount(labels[model.sample.part])
+    prior = model.fit.jump[:terms]
+    effects, gain, covariance = regional_effects(*model.reduced(labels, terms), prior)
     touching, saved = contracted(model.sample.links, labels, prices)
-    while (count := len(sizes)) > 1:
-        effects, gain, covariance = regional_effects(gram, along, prior)
-        if sizes.min() >= least:
+    while True:
+        if not (is_small := too_small(fill, labels, count := len(effects))).any():
             yield Stage(labels, effects, gain)
+        if count == 2:
+            return
         pairs, profit = touching, saved + piece_cost(model.sample)
         if count <= _FEW:
             pairs, profit = every_pair(pairs, profit, count)
         profit -= _losses(covariance, effects, prior, pairs)
-        small = (sizes[pairs] < least).any(axis=0)
+        small = is_small[pairs].any(axis=0)
         open_to = (profit > 0) | (profit.max() <= 0)
         if small.any() and (count <= _FEW or profit.max() <= 0):
             open_to = small
         pairs, profit = pairs[:, open_to], profit[open_to]
         most = max(int((count - _ONE_BY_ONE) * _JOINED_SHARE), 1)
-        into = joined(count, pairs[:, best_pairs(pairs, profit, most)])
-        column = (into[:, None] * terms + np.arange(terms)).ravel()
-        total = sparse.csr_array((np.ones(len(column)), (column, np.arange(len(column)))))
-        gram, along = total @ (total @ gram).T, total @ along
-        labels, sizes = into[labels], np.bincount(into, sizes)
+        pairs = pairs[:, best_pairs(pairs, profit, most)]
+        covariance, effects, lost = _as_one(covariance, effects, prior, pairs)
+        into, gain = joined(count, pairs), gain - lost
+        labels = into[labels]
         touching, saved = contracted(touching, into, saved)
 
 

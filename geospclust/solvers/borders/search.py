@@ -33,6 +33,8 @@ from geospclust.solvers.steps.voting import bounded
 from geospclust.spatial.links import pieces, shared_pieces
 
 _FEWEST_ROWS = 10  # in a region
+# One odd place is no region, however often it was measured. With few places, a tenth will do.
+_FEWEST_PLACES = 3
 _SMOOTH = 0.3  # what a link is expected to cost on a border that a gate can draw
 # A border seems worth this much more with the variances held still than once they are refitted.
 _HELD_STILL = 1.2
@@ -71,8 +73,10 @@ class Search:
     """
 
     def __init__(self, sample: Sample, least_share: float = 0.0, surcharge: float = 0.0) -> None:
-        self.surcharge = surcharge
-        self.sample, self.least = sample, max(_FEWEST_ROWS, least_share * len(sample.part))
+        self.sample, self.surcharge = sample, surcharge
+        rows = np.bincount(sample.part) / max(_FEWEST_ROWS, least_share * len(sample.part))
+        places = min(_FEWEST_PLACES, sample.parts / 10) if sample.problem.unit is None else 1
+        self._fill = np.stack([rows, np.full(len(rows), 1 / places)])
         self.null = settled(sample, Fit.initial(sample), 2 * _ROUNDS)
         self.found = {1: Candidate(self.null, 0.0)}
         self.allowed: Collection[int] = ()
@@ -107,7 +111,7 @@ class Search:
         return Linearised(self.sample, replace(fit, roughness=roughness, shared=shared))
 
     def _large_enough(self, labels: np.ndarray, count: int) -> bool:
-        return bool(np.bincount(labels[self.sample.part], minlength=count).min() >= self.least)
+        return not moves.too_small(self._fill, labels, count).any()
 
     def _joined(
         self,
@@ -124,7 +128,7 @@ class Search:
             cost = prices @ (stage.labels[links[0]] != stage.labels[links[1]])
             return stage.gain - cost - piece_cost(self.sample) * pieces(links, stage.labels).max()
 
-        stages = moves.descent(model, labels, terms, prices, self.least)
+        stages = moves.descent(model, labels, terms, prices, self._fill)
         best = max((s for s in stages if len(s.effects) in allowed), key=worth, default=None)
         return None if best is None else model.with_effects(best.labels, best.effects)
 

@@ -68,9 +68,9 @@ def test_the_rough_fields_variance_and_the_noise_are_learned():
 def test_the_descent_gives_the_gain_that_a_fresh_fit_does(sample):
     model = Linearised(sample, settled(sample, Fit.initial(sample), 3))
     start = links.ward_cells(sample.links, sample.points, np.ones(sample.parts), 20)
-    prices = np.full(sample.links.shape[1], 0.5)
-    for stage in descent(model, start, 2, prices, 10):
-        first = next(descent(model, stage.labels, 2, prices, 10))
+    prices, fill = np.full(sample.links.shape[1], 0.5), np.full((1, sample.parts), 0.1)
+    for stage in descent(model, start, 2, prices, fill):
+        first = next(descent(model, stage.labels, 2, prices, fill))
         assert first.gain == pytest.approx(stage.gain)
         np.testing.assert_allclose(model.with_regions(stage.labels, 2).effects, stage.effects, 1e-5)
     assert len(stage.effects) == 2

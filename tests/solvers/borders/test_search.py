@@ -1,13 +1,18 @@
 """What the search finds in planted worlds and in the real files. No case here is marginal."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+import torch
 from sklearn.metrics import adjusted_rand_score
 
-from benchmarks import finding
+from benchmarks import finding, real
 from benchmarks.rough import ROUGH, Rough
 from benchmarks.shapes import World, wave
 from benchmarks.worlds import draw
+from geospclust.model.problem import one_hot
+from geospclust.solvers import solve
 from tests.helpers import fit, fit_world, halves, real_file, slow, wrong
 
 WIDE = 8  # log units by which a verdict must stand
@@ -84,6 +89,25 @@ def test_each_places_own_level_in_a_panel_is_no_border():
     rows["a"] = rng.normal(size=800)
     rows["y"] = rows["a"] + rng.normal(size=80).repeat(10) + 0.2 * rng.normal(size=800)
     assert fit(rows, "auto").verdict_.evidence < -WIDE
+
+
+@pytest.mark.filterwarnings("ignore::geospclust.GeospclustWarning")
+def test_one_odd_place_is_no_region_however_many_rows_it_has():
+    real_file("italy.parquet")
+    verdict = real.load("Italy").fit(0).verdict_
+    assert verdict.kind == "drift"
+
+
+def test_the_regions_shown_are_those_that_won_even_if_refining_loses_them(stepped, monkeypatch):
+    world, finish = stepped[0], solve.finish
+
+    def lost(*arguments):
+        solution = finish(*arguments)
+        everywhere = one_hot(torch.zeros(len(world.train), dtype=torch.long), 2)
+        return replace(solution, gate=solve.labelled_gate(arguments[0], everywhere.log()))
+
+    monkeypatch.setattr(solve, "finish", lost)
+    assert wrong(fit_world(world, n_regions="auto").labels_, world.train["true_region"]) < 0.03
 
 
 @pytest.mark.slow
