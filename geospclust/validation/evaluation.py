@@ -161,7 +161,10 @@ class Evaluation:
         )
         name = self._study.name
         name = name.removeprefix("log(").removesuffix(")") if name.startswith("log(") else name
-        write_scorecard(path, name, self._opening(), self.metrics, tables, self.lift, *beside)
+        metrics = self.metrics
+        if not self._log_target and logarithm_base(self._study.rows.observed, self._study.name):
+            metrics = metrics.drop("mape", errors="ignore")  # a share of a logarithm means nothing
+        write_scorecard(path, name, self._opening(), metrics, tables, self.lift, *beside)
 
     def report(self, path: str | Path, by: Any = None) -> None:
         """Write one HTML page for a client, with any ratio study and lift chart."""

@@ -98,3 +98,11 @@ def test_the_model_and_the_roll_are_scored_on_the_same_sales(rows):
         assert found.ratio_study()[["n", "n_trimmed"]].sum(axis=1).tolist() == [200, 200]
     with pytest.raises(gsc.InputError, match="log_target=True"):
         gsc.evaluate(model, rows, "y", roll="roll")
+
+
+@pytest.mark.parametrize("log_target", [False, True])
+def test_the_page_gives_no_error_as_a_share_of_a_logarithm(rows, tmp_path, log_target):
+    rows = rows.assign(log_price=12 + rows["y"] / 10).drop(columns="y")
+    model = gsc.SpatialClusterRegressor(1)
+    gsc.evaluate(model, rows, "log_price", cv=2, log_target=log_target).report(tmp_path / "p.html")
+    assert ("as a share" in (tmp_path / "p.html").read_text("utf-8")) == log_target

@@ -105,22 +105,21 @@ class Grid:
             (self.crs or own or CRS(3857)).to_wkt(),
         )
         if own is not None and own.is_geographic and raster.bounds.right > 180 and own != self.crs:
-            middle = (raster.bounds.left + raster.bounds.right) / 2
-            source = f"+proj=longlat +datum=WGS84 +lon_wrap={middle}"  # else GDAL stops at 180
-        warped = WarpedVRT(
-            raster,
-            src_crs=source,
-            crs=target,
-            transform=self.transform,
-            width=self.width,
-            height=self.height,
-            resampling=Resampling.mode if band.is_class else Resampling.bilinear,
-            dtype="float64",
-            src_nodata=band.gaps[0] if band.gaps and raster.nodata is None else raster.nodata,
-            nodata=np.nan,
-            tolerance=1e-6,
-        )
-        stack.enter_context(warped)
+            middle = (raster.bounds.left + raster.bounds.right) / 2  # else GDAL stops at 180
+            source = f'{own.to_wkt("WKT1_GDAL")[:-1]},EXTENSION["CENTER_LONG","{middle}"]]'
+
+        def warp(of: Any, gap: float | None, crs: str, grid: Any, **more: Any) -> Any:
+            more |= {"transform": grid.transform, "width": grid.width, "height": grid.height}
+            more |= {"src_crs": source, "src_nodata": gap, "dtype": "float64", "nodata": np.nan}
+            return stack.enter_context(WarpedVRT(of, crs=crs, tolerance=1e-6, **more))
+
+        cells, gaps = raster, [v for v in (raster.nodata, *band.gaps) if v is not None]
+        if len(gaps) > 1:  # a warp knows of one no-data value, so each is first made NaN
+            for gap in gaps:
+                cells = warp(cells, gap, source, raster)
+            gaps = [np.nan]
+        resampling = Resampling.mode if band.is_class else Resampling.bilinear
+        warped = warp(cells, gaps[0] if gaps else None, target, self, resampling=resampling)
         scale, offset = raster.scales[band.number - 1], raster.offsets[band.number - 1]
         return lambda window: warped.read(band.number, window=window) * scale + offset
 

@@ -1,6 +1,7 @@
 """Rasters as covariates, and surfaces as GeoTIFFs."""
 
 import sys
+from contextlib import ExitStack
 
 import geopandas as gpd
 import numpy as np
@@ -8,12 +9,15 @@ import pandas as pd
 import pytest
 import rasterio
 import shapely
+from pyproj import CRS, Transformer
+from rasterio.windows import Window
 
 import geospclust as gsc
 from geospclust.cli import main
 from geospclust.inputs.rasters import Band, is_local, training_table
 from geospclust.outputs.colours import colours_of
 from geospclust.outputs.files import geotiff
+from geospclust.outputs.files.grids import Grid
 from tests.helpers import fit, halves, real_file, write_raster
 
 ROW, COLUMN = np.indices((50, 50))
@@ -278,3 +282,25 @@ def test_a_saved_model_opens_only_local_files(tmp_path):
     assert [is_local(Band("z", "z", path, 1, False)) for path in inside + outside] == [True] * 5 + [
         False
     ] * 7
+
+
+@pytest.mark.parametrize("declared", [None, -32768])
+def test_no_kind_of_gap_is_interpolated(tmp_path, declared):
+    cells = 5 + HEIGHT
+    cells[10:13], cells[20:23], cells[30:33] = -9999, -32768, -999
+    band = Band("r", "r", str(write_raster(tmp_path / "r.tif", cells, nodata=declared)), 1, False)
+    grid = Grid(CRS(32633), rasterio.Affine(130, 0, 500_500, 0, -130, 5_009_500), 60, 60)
+    with ExitStack() as stack, pytest.warns(gsc.GeospclustWarning, match="no data"):
+        found = grid.reader(band, None, stack)(Window(0, 0, 60, 60))
+    assert 0.15 < np.isnan(found).mean() < 0.3
+    assert 4 <= np.nanmin(found) < np.nanmax(found) <= 8
+
+
+def test_a_raster_past_180_degrees_keeps_its_datum(tmp_path):
+    """Old Hawaiian lies some 300 m east of WGS 84, which is three of these cells."""
+    file = write_raster(tmp_path / "r.tif", COLUMN * 1.0, 0.001, (202, 21.5), 4135)
+    x, y = Transformer.from_crs(4135, 32604, always_xy=True).transform(-157.9745, 21.475)
+    grid = Grid(CRS(32604), rasterio.Affine(10, 0, x - 15, 0, -10, y + 15), 3, 3)
+    with ExitStack() as stack:
+        found = grid.reader(Band("r", "r", str(file), 1, False), None, stack)(Window(0, 0, 3, 3))
+    assert found[1, 1] == pytest.approx(25, abs=0.2)
