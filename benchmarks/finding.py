@@ -46,16 +46,20 @@ def _divides(labels: object, pairs: np.ndarray) -> np.ndarray:
     return np.not_equal(*np.asarray(labels)[pairs])
 
 
+def against_medicaid(rows: real.Real, labels: np.ndarray) -> Task:
+    pairs = neighbours(rows)
+    drawn = _divides(labels, pairs)
+    return {
+        "followed": drawn[_divides(rows.whole["expanded"], pairs)].mean(),
+        "on_lines": _divides(rows.whole["state"], pairs)[drawn].sum() / max(drawn.sum(), 1),
+    }
+
+
 def medicaid(year: int) -> Task:
     rows = real.load(f"Medicaid {year}")
-    model, pairs = rows.fit(0), neighbours(rows)
-    ours = _divides(model.labels_, pairs)
-    return {
-        "k": model.n_regions_,
-        "evidence": model.verdict_.evidence,
-        "followed": ours[_divides(rows.whole["expanded"], pairs)].mean(),
-        "on_lines": _divides(rows.whole["state"], pairs)[ours].sum() / max(ours.sum(), 1),
-    }
+    model = rows.fit(0)
+    found = {"k": model.n_regions_, "evidence": model.verdict_.evidence}
+    return found | against_medicaid(rows, model.labels_)
 
 
 def _lines_of(data: str, rows: real.Real) -> np.ndarray:

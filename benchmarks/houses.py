@@ -26,6 +26,7 @@ MEASURES = {
     "mape": "MAPE",
     "moran_i": "Moran's I",
 }
+_FOLDS = 1000  # the seed that deals them. It stays, since GPBoost takes two hours on new ones
 SETTINGS = {
     "K=3": {"n_regions": 3},
     "K=3, spatial effect": {"n_regions": 3, "spatial_effect": True},
@@ -67,7 +68,7 @@ def _flat(metrics: pd.DataFrame) -> Task:
 
 
 def _study(X: gpd.GeoDataFrame, y: pd.Series) -> Study:
-    return Study.of(gsc.SpatialClusterRegressor(), Given(X, y), FIRST_SEED)
+    return Study.of(gsc.SpatialClusterRegressor(), Given(X, y), _FOLDS)
 
 
 def gpboost_fold(data: str, fold: int) -> Task:
@@ -80,7 +81,7 @@ def held_out(data: str, method: str) -> Task:
     X, y, cv = load(data)
     if method in SETTINGS:
         model = gsc.SpatialClusterRegressor(**SETTINGS[method])
-        found = gsc.evaluate(model, X, y, cv=cv, log_target=True, random_state=FIRST_SEED)
+        found = gsc.evaluate(model, X, y, cv=cv, log_target=True, random_state=_FOLDS)
         rows = found.predictions
         return _flat(found.metrics) | {
             "coverage": rows["observed"].between(rows["lower"], rows["upper"]).mean()

@@ -9,6 +9,7 @@ from typing import Any
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.spatial import KDTree
 
 from geospclust.datasets import Simulation
@@ -87,18 +88,24 @@ def multiscale_slopes(world: Simulation) -> tuple[np.ndarray, np.ndarray]:
     return found.params[:, 1:] * unit, found.bse[:, 1:] * unit
 
 
-def skater(world: Simulation) -> tuple[np.ndarray, np.ndarray]:
-    """spreg's regression regions. A new place takes the region of the nearest row."""
+def skater_regions(
+    graph: sparse.sparray, y: np.ndarray, x: np.ndarray, count: int, fewest: int
+) -> np.ndarray:
+    """spreg's regression regions, each of the ``fewest`` rows or more."""
     import spreg
     from libpysal.weights import WSP
     from spreg.skater_reg import Skater_reg
 
-    places, y, x = _arrays(world)
-    graph = knn(places)
     weights = WSP(graph.maximum(graph.T)).to_W(silence_warnings=True)
-    data = {"reg": spreg.OLS, "y": y, "x": x}
+    data = {"reg": spreg.OLS, "y": y.reshape(-1, 1), "x": x}
     standard = (x - x.mean(axis=0)) / x.std(axis=0)
-    labels = Skater_reg().fit(world.n_regions, weights, standard, data, quorum=40).current_labels_
+    return Skater_reg().fit(count, weights, standard, data, quorum=fewest).current_labels_
+
+
+def skater(world: Simulation) -> tuple[np.ndarray, np.ndarray]:
+    """Predictions and regions. A new place takes the region of the nearest row."""
+    places, y, x = _arrays(world)
+    labels = skater_regions(knn(places), y, x, world.n_regions, 40)
     design = np.column_stack([np.ones(len(x)), x])
     slopes = np.array(
         [

@@ -11,7 +11,7 @@ from benchmarks.shapes import Array, Random, wave
 from geospclust.datasets.simulated import Simulation, assemble
 
 _SIDE, _REGIONS = 25, 5
-_FEWEST_CELLS = 10  # in a region of a grid
+FEWEST_CELLS = 10  # in a region of a grid
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class Grid:
         """The test rows are the same cells, with new covariates."""
         rng, cell = np.random.default_rng(seed), np.argwhere(np.ones((_SIDE, _SIDE)))
         region = _PATTERNS[self.pattern](cell, rng)
-        while np.bincount(region).min() < _FEWEST_CELLS:
+        while np.bincount(region).min() < FEWEST_CELLS:
             region = _PATTERNS[self.pattern](cell, rng)
         region, x = np.tile(region, 2), rng.uniform(size=(2 * len(cell), 2))
         slopes = np.column_stack([rng.permutation(_REGIONS) - 2.0 for _ in x.T])

@@ -20,7 +20,7 @@ from geospclust.validation.stability import matched
 
 RUNS = Path(__file__).parent / "runs"
 # Defaults were tuned on seeds under 100. Everything reported starts here.
-FIRST_SEED = 1000
+FIRST_SEED = 5000
 
 Task = dict[str, Any]
 
