@@ -102,6 +102,14 @@ def test_more_regions_than_the_chains_offer(monkeypatch):
     assert model.selection_.loc[model.selection_["chosen"], "n_regions"].tolist() == [5]
 
 
+@pytest.mark.slow
+def test_dozens_of_regions_do_not_pass_for_a_drift():
+    world = draw("25 regions", 200)
+    model = fit_world(world, n_regions="auto")
+    assert model.n_regions_ == 25
+    assert wrong(model.labels_, world.train["true_region"]) < 0.02
+
+
 def test_the_scan_finds_a_planted_slope_and_nothing_in_noise():
     rng = np.random.default_rng(200)
     s, x, noise = (

@@ -10,17 +10,25 @@ import numpy as np
 from geospclust.solvers.borders.evidence import Fit, Linearised
 from geospclust.solvers.borders.sample import Sample
 from geospclust.solvers.borders.scan import cell_orders, hot_cells
+from geospclust.solvers.steps.screening import ROWS_PER_PATCH
 from geospclust.spatial.links import renumbered, shared_pieces, ward_cells
 
 _LEVEL_CELLS = (30, 500)  # the fewest and the most; the cost grows with the cube
 _SURFACES, _CELLS_PER_SURFACE = 4, 3
+_CELLS_WITHIN = 60
 SEEDS = 4  # new regions tried at once, or as many as there are regions already
 
 
-def _cells(sample: Sample, values: np.ndarray, weight: np.ndarray, count: int) -> np.ndarray:
+def _cells(
+    sample: Sample,
+    values: np.ndarray,
+    weight: np.ndarray,
+    count: int,
+    links: np.ndarray | None = None,
+) -> np.ndarray:
     total = np.bincount(sample.part, weight)
     means = np.column_stack([np.bincount(sample.part, v * weight) / total for v in values.T])
-    return ward_cells(sample.links, means, total, count)
+    return ward_cells(sample.links if links is None else links, means, total, count)
 
 
 def level_cells(model: Linearised, size: int, own: float) -> np.ndarray:
@@ -46,6 +54,14 @@ def drift_cells(model: Linearised) -> np.ndarray:
         cut = _cells(sample, surface[:, None], np.ones(len(surface)), _CELLS_PER_SURFACE)
         cells = shared_pieces(sample.links, cells, cut)
     return cells
+
+
+def cells_within(sample: Sample, fit: Fit) -> np.ndarray:
+    """The regions, cut into cells within which the drift of every coefficient is about even."""
+    links = sample.links[:, np.equal(*fit.labels[sample.links])]
+    values = sample.columns.surfaces(fit.weights)[sample.site]
+    count = max(min(_CELLS_WITHIN, len(values) // ROWS_PER_PATCH), 2 * fit.count)
+    return _cells(sample, values, np.ones(len(values)), count, links)
 
 
 def split_by(sample: Sample, labels: np.ndarray, seeds: list[np.ndarray]) -> np.ndarray:

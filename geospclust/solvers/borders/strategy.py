@@ -23,6 +23,7 @@ _BARE, _WEAK, _HALVED = 0.02, 0.15, 0.5
 # turn round a known one. Cells of another size have other edges, and so lead to other borders.
 _FIRST_CELLS, _FAINT_CELLS, _FURTHER_CELLS = (10, 0.8), (14, 0.3), ((7, 0.5), (14, 1.0))
 _CHEAPEST = 0.1, 5.0  # what the simplest gate costs: for each link, but no more for each region
+_LEFT = 0.05  # a drift's variance, over the regions', that is worth cutting up
 _TURNS, _PROGRESS = 12, 3.0  # the most attempts on the best partition, and the gain that counts
 
 
@@ -52,6 +53,18 @@ def _with_more(search: Search, fit: Fit) -> Candidate | None:
     if seeds := proposals.misfit_cells(model, fit):
         labels = search.spread_out(model, proposals.split_by(search.sample, labels, seeds), 3)
     return search.pursued(model, labels, search.terms)
+
+
+def _split_drift(search: Search) -> None:
+    """Cut up regions that pay, if a drift is left beside them. It may be further regions."""
+    best, sample = search.best, search.sample
+    if not best or best.score < 0 or best.fit.drift.var() < _LEFT * best.fit.regional(sample).var():
+        return
+    for _ in range(_TURNS):
+        search.keep(_from_regions(search, proposals.cells_within(sample, best.fit), spread=True))
+        before, best = best, search.best or best
+        if best.score < before.score + _PROGRESS:
+            return
 
 
 def _try_gate(search: Search, found: Candidate | None) -> None:
@@ -95,6 +108,7 @@ def improve(search: Search, proposed: list[Candidate]) -> None:
     for candidate in sorted(proposed, key=lambda c: -c.score):
         if search.best is candidate or (search.best and search.best.score < 0):
             _try_gate(search, candidate)
+    _split_drift(search)
     best, failed, way = search.best, 0, 0
     for turn in range(_TURNS):
         if best is None or (turn > 1 and best.score < HOPELESS):
