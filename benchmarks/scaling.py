@@ -27,8 +27,11 @@ def _whole_job(n: int, variant: str) -> Task:
     world = World(
         cells(3), covariates=200 if variant == "200 covariates" else 5, field=0.7 * spatial
     )
-    data, settings = world.draw(FIRST_SEED, n, 20_000), {"spatial_effect": spatial}
+    data = world.draw(FIRST_SEED, n, 20_000)
+    settings: Task = {"spatial_effect": spatial}
     points = data.train.geometry
+    if variant == "auto":
+        settings = {"n_regions": "auto"}
     if variant == "polygons, queen":
         cloud = shapely.multipoints(points.array)
         tiles = shapely.get_parts(shapely.voronoi_polygons(cloud, ordered=True))
@@ -61,6 +64,7 @@ def tables(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
     sizes = {
         "plain": (100_000, _MILLION, 10 * _MILLION),
         "spatial effect": (100_000, _MILLION),
+        "auto": (_MILLION,),
         "200 covariates": (20_000,),
         "polygons, queen": (50_000,),
     }
