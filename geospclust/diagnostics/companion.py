@@ -107,6 +107,28 @@ class Companion:
     def _columns(self) -> tuple[Tensor, Tensor]:
         return self.design.columns()
 
+    @cached_property
+    def _pull_in_groups(self) -> Tensor:
+        """Each row's score, with what the fit took up of its group's noise put back.
+
+        A covariate that is set group by group lets the fit follow that noise, which then hardly
+        shows in the residuals. The correction is Bell and McCaffrey's (2002).
+        """
+        posterior, (pull, weight) = self.estimate.posterior, self.pull_and_weight
+        root, pull = weight.sqrt().clamp_min(1e-150), pull.clone()
+        plain = pull / root / (1 + weight * own(self.estimate.eta_var, self.labels)).sqrt()
+        for region in self.labels.unique().tolist():
+            inside = (self.labels == region).nonzero()[:, 0]
+            group, factor = self.blocks[1].index[inside], posterior.joint_root(region)
+            for rows in inside[group.argsort(stable=True)].split(group.bincount().tolist()):
+                if len(rows) < _ROWS_PER_BLOCK:
+                    continue
+                columns = torch.cat([v[:, rows].double() for v in self._columns]) * root[rows]
+                axes, size, _ = torch.linalg.svd(columns.T @ factor, full_matrices=False)
+                lost = (1 - size.square()).clamp_min(1e-4).rsqrt() - 1
+                pull[rows] = root[rows] * (plain[rows] + axes @ (plain[rows] @ axes * lost))
+        return pull
+
     def inflation(self, region: int, own_contrast: Tensor, shared_contrast: Tensor) -> Tensor:
         """How far the variances of these contrasts, ``(D, c)`` and ``(m, c)``, are understated.
 
@@ -121,7 +143,8 @@ class Companion:
         influence = by_own.T @ columns + by_shared.T.to(shared) @ shared
         expected = (influence.square() @ weight[rows]).clamp_min(1e-300)
         found = torch.ones_like(expected)
-        for blocks in self.blocks:
+        for given, blocks in enumerate(self.blocks):
+            pull = self._pull_in_groups if given else pull
             totals = influence.new_zeros(len(influence), len(blocks))
             squares = totals.index_add_(1, blocks.index[rows], influence * pull[rows]).square()
             held = max(len(blocks.index[rows].unique()), 1)

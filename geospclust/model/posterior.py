@@ -98,6 +98,12 @@ class Posterior:
         )
         return max(sum(times * float((a * b).sum()) for a, b, times in parts), 0.0)
 
+    def joint_root(self, region: int) -> Tensor:
+        """The Cholesky factor of the covariance of a region's weights and then the shared ones."""
+        cross = self.cross_covariance[region]
+        upper = torch.cat([self.covariance[region], cross], 1)
+        return cholesky_factor(torch.cat([upper, torch.cat([cross.T, self.shared_covariance], 1)]))
+
     @cached_property
     def _root(self) -> Tensor:
         return cholesky_factor(self.covariance).mT.float().contiguous()

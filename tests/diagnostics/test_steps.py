@@ -178,6 +178,21 @@ def test_a_sham_treatment_by_strip_does_not_vary():
     assert sum(steps.sham(True, seed)["varies"] for seed in range(200, 208)) <= 1
 
 
+def test_groups_widen_the_bounds_of_a_treatment_whose_noise_the_fit_can_follow():
+    real_file("lasrosas_1999.parquet")
+    rows, rng = real.load("Las Rosas"), np.random.default_rng(200)
+    strip = (rows.X["nitro"].diff() != 0).cumsum()
+
+    def width(X, groups):
+        model = gsc.SpatialClusterRegressor(1, random_state=200).fit(X, rows.y, groups=groups)
+        effect = model.sensitivities().set_index("feature").loc["sham"]
+        return effect["per_unit_upper"] - effect["per_unit_lower"]
+
+    shams = [rows.X.assign(sham=v[strip]) for v in rng.normal(size=(8, strip.max() + 1))]
+    with pytest.warns(gsc.GeospclustWarning, match="strip trial"):
+        assert np.mean([width(X, strip) / width(X, None) for X in shams]) > 1.2
+
+
 def test_a_treatment_set_by_strips_draws_a_warning():
     x, y = np.mgrid[:10, :30].reshape(2, -1)
     rows = gpd.GeoDataFrame(
