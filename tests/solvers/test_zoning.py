@@ -216,7 +216,7 @@ def test_regions_that_fall_far_short_of_paying_do_not_stand_in_for_zones():
     real_file("kc_house_data.csv")
     sales = real.load("King County")
     model = gsc.SpatialClusterRegressor(3)
-    assert gsc.stability(model, sales.X, sales.y, n_refits=10, random_state=1000).ari.min() > 0.55
+    assert gsc.stability(model, sales.X, sales.y, n_refits=10, random_state=1000).ari.min() > 0.8
 
 
 @pytest.mark.slow
