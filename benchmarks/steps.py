@@ -20,6 +20,8 @@ WORLDS = (
     "MGWR surfaces",
 )
 FILES = ("NCOVR", "Berlin", "Las Rosas", "Italy", "Ames", "Taxi", "Lucas", "King County")
+_MEDICAID = ["poverty", "hispanic", "log_density"]
+_FRESH = 1000  # added to the usual seeds, whose cuts were studied while the test was designed
 
 
 def _rows(data: str, seed: int) -> real.Real:
@@ -69,17 +71,29 @@ def straight_cut(data: str, planted: float, seed: int, peer: bool = True) -> Tas
     return found
 
 
-def medicaid_change() -> Task:
+def _rdrobust_at_state_lines(counties: gpd.GeoDataFrame, y: pd.Series) -> Task:
+    from rdrobust import rdrobust
+
+    expanded = counties["expanded"] > 0
+    line = counties[expanded].union_all().intersection(counties[~expanded].union_all())
+    km = counties.centroid.distance(line) * np.where(expanded, 1e-3, -1e-3)
+    found = rdrobust(y.to_numpy(), km.to_numpy(), covs=counties[_MEDICAID].to_numpy())
+    return {"peer": float(found.coef.iloc[0, 0]), "peer_error": float(found.se.iloc[0, 0])}
+
+
+def medicaid_change(peer: bool = False) -> Task:
     """The change in the uninsured from 2013 to 2016, between states that did and did not expand."""
     panel = gpd.read_parquet(real.DATA / "medicaid.parquet")
     before, after = (panel[panel["year"] == year].set_index("fips") for year in (2013, 2016))
     change = (after["uninsured"] - before["uninsured"]).dropna()
     after = after.loc[change.index]
-    X = after[["poverty", "hispanic", "log_density", "geometry"]]
+    X = after[[*_MEDICAID, "geometry"]]
     step, error = signed_step(
         gsc.SpatialClusterRegressor().fit(X, change, zones=after["expanded"] > 0)
     )
-    return {"step": step, "error": error}
+    return {"step": step, "error": error} | (
+        _rdrobust_at_state_lines(after, change) if peer else {}
+    )
 
 
 def sham(grouped: bool, seed: int) -> Task:
@@ -95,30 +109,36 @@ def sham(grouped: bool, seed: int) -> Task:
     }
 
 
+def _row(data: str, none: pd.DataFrame, one: pd.DataFrame) -> Task:
+    ratio = np.sqrt(one["error"].pow(2).mean() / one["peer"].pow(2).mean())
+    return {
+        "Data": data,
+        "Cuts": len(one),
+        "95% bounds cover": f"{(one['z'].abs() < 1.96).mean():.0%}",
+        "RMSE, of rdrobust's": f"{ratio:.2f}",
+        "No step: rejected at 5%": f"{(none['p'] < 0.05).mean():.0%}",
+        "Mean p": f"{none['p'].mean():.2f}",
+        "Least p": f"{none['p'].min():.1g}",
+    }
+
+
 def tables(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
-    rows = []
+    found = {}
     for data in ("noise", *WORLDS, *FILES):
-        some = seeds(replications(20 if data in FILES else 40, scale))
-        none, one = (
+        some = [_FRESH + s for s in seeds(replications(30 if data in FILES else 40, scale))]
+        found[data] = [
             run(straight_cut, [{"data": data, "planted": k, "seed": s} for s in some], jobs)
             for k in (0, 1)
-        )
-        ratio = np.sqrt(one["error"].pow(2).mean() / one["peer"].pow(2).mean())
-        rows.append(
-            {
-                "Data": data,
-                "Cuts": len(some),
-                "95% bounds cover": f"{(one['z'].abs() < 1.96).mean():.0%}",
-                "RMSE, of rdrobust's": f"{ratio:.2f}",
-                "No step: rejected at 5%": f"{(none['p'] < 0.05).mean():.0%}",
-                "Mean p": f"{none['p'].mean():.2f}",
-            }
-        )
+        ]
+    rows = [_row(data, *pair) for data, pair in found.items()]
+    together = (pd.concat([found[data][k] for data in FILES]) for k in (0, 1))
+    rows.append(_row("All the real files", *together) | {"RMSE, of rdrobust's": ""})
     yield "steps", pd.DataFrame(rows)
 
-    change = run(medicaid_change, [{}]).iloc[0]
+    change = run(medicaid_change, [{"peer": True}]).iloc[0]
     checks = {
-        "Medicaid, change from 2013 to 2016": f"{change['step']:.1f} ± {1.96 * change['error']:.1f}"
+        "Medicaid, change from 2013 to 2016": f"{change['step']:.1f} ± {1.96 * change['error']:.1f}",
+        "The same by `rdrobust`": f"{change['peer']:.1f} ± {1.96 * change['peer_error']:.1f}",
     }
     for grouped in (False, True):
         found = run(

@@ -12,9 +12,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from geospclust.diagnostics.sandwich import blocks_of, groups_of, restored
 from geospclust.model.fields import MOST_OCTAVES, Field
 from geospclust.model.hidden import CONSTANT, Hidden
-from geospclust.model.kmeans import clusters
 from geospclust.model.posterior import NONE, Prior, log_evidence, solve
 from geospclust.model.problem import Problem, Sites, one_hot
 from geospclust.runtime import search_rng
@@ -26,22 +26,10 @@ from geospclust.solvers.steps.smooth_terms import with_useful_field
 from geospclust.solvers.steps.solution import SHAPING_ROWS, field_rows
 
 _KNOTS = 300
-_ROWS_PER_BLOCK, _MOST_BLOCKS = 16, 1000
 _CONVINCING = 6.0  # log Bayes factor. Terms are picked and variances fitted, so chance gives 2 or 3
 _NEAR, _LOCALLY_ALIKE = (8, 48), 10.0  # neighbours, and the log-likelihood that theirs must add
 _AGREEING = 3.5  # standard deviations by which clusters must agree on a pattern
 _MOST_TESTED = 40  # covariates; each costs a solve
-
-
-def blocks_of(problem: Problem) -> list[Sites]:
-    """Sets of rows that may share noise: small groups of neighbours, and any groups of the user's.
-
-    Rows at one place are never parted.
-    """
-    count = max(min(len(problem) // _ROWS_PER_BLOCK, _MOST_BLOCKS), 2)
-    block = clusters(problem.sites.places, count, search_rng("blocks"))
-    given = problem.clusterings[: problem.cluster is not None]
-    return [Sites.of(problem.s, block[problem.sites.index]), *given]
 
 
 def _shown_by_several(totals: Tensor) -> bool:
@@ -88,10 +76,6 @@ class Companion:
         return self.design.field is not None and len(self.design.field.sizes) > 0
 
     @cached_property
-    def blocks(self) -> list[Sites]:
-        return blocks_of(self.design.problem)
-
-    @cached_property
     def pull_and_weight(self) -> tuple[Tensor, Tensor]:
         """Each row's score, had it been left out, and its information."""
         estimate, likelihood = self.estimate, self.design.problem.likelihood
@@ -107,27 +91,26 @@ class Companion:
     def _columns(self) -> tuple[Tensor, Tensor]:
         return self.design.columns()
 
-    @cached_property
-    def _pull_in_groups(self) -> Tensor:
-        """Each row's score, with what the fit took up of its group's noise put back.
+    def _restored(self, region: int, score: Tensor, groups: Sites) -> Tensor:
+        rows, weight = (self.labels == region).nonzero()[:, 0], self.pull_and_weight[1]
+        factor = self.estimate.posterior.joint_root(region)
 
-        A covariate that is set group by group lets the fit follow that noise, which then hardly
-        shows in the residuals. The correction is Bell and McCaffrey's (2002).
-        """
-        posterior, (pull, weight) = self.estimate.posterior, self.pull_and_weight
-        root, pull = weight.sqrt().clamp_min(1e-150), pull.clone()
-        plain = pull / root / (1 + weight * own(self.estimate.eta_var, self.labels)).sqrt()
-        for region in self.labels.unique().tolist():
-            inside = (self.labels == region).nonzero()[:, 0]
-            group, factor = self.blocks[1].index[inside], posterior.joint_root(region)
-            for rows in inside[group.argsort(stable=True)].split(group.bincount().tolist()):
-                if len(rows) < _ROWS_PER_BLOCK:
-                    continue
-                columns = torch.cat([v[:, rows].double() for v in self._columns]) * root[rows]
-                axes, size, _ = torch.linalg.svd(columns.T @ factor, full_matrices=False)
-                lost = (1 - size.square()).clamp_min(1e-4).rsqrt() - 1
-                pull[rows] = root[rows] * (plain[rows] + axes @ (plain[rows] @ axes * lost))
-        return pull
+        def whitened(some: Tensor) -> Tensor:
+            return torch.cat([v[:, rows[some]].double() for v in self._columns]).T @ factor
+
+        return restored(score[rows], weight[rows], groups.index[rows], whitened)
+
+    @cached_property
+    def _sandwiches(self) -> list[tuple[Sites, Tensor]]:
+        """Each way of grouping the rows, and the rows' scores for it."""
+        problem, (pull, weight) = self.design.problem, self.pull_and_weight
+        found = [(blocks_of(problem), pull)]
+        if (groups := groups_of(problem)) is not None:
+            score = pull / (1 + weight * own(self.estimate.eta_var, self.labels)).sqrt()
+            for region in self.labels.unique().tolist():
+                score[self.labels == region] = self._restored(region, score, groups)
+            found.append((groups, score))
+        return found
 
     def inflation(self, region: int, own_contrast: Tensor, shared_contrast: Tensor) -> Tensor:
         """How far the variances of these contrasts, ``(D, c)`` and ``(m, c)``, are understated.
@@ -135,7 +118,7 @@ class Companion:
         Errors that are alike among close neighbours, or uneven in size, show in a sandwich estimate
         over blocks. Only what it adds beyond its own standard error counts.
         """
-        posterior, (pull, weight) = self.estimate.posterior, self.pull_and_weight
+        posterior, weight = self.estimate.posterior, self.pull_and_weight[1]
         rows, cross = (self.labels == region).nonzero()[:, 0], posterior.cross_covariance[region]
         by_own = posterior.covariance[region] @ own_contrast + cross @ shared_contrast
         by_shared = cross.T @ own_contrast + posterior.shared_covariance @ shared_contrast
@@ -143,8 +126,7 @@ class Companion:
         influence = by_own.T @ columns + by_shared.T.to(shared) @ shared
         expected = (influence.square() @ weight[rows]).clamp_min(1e-300)
         found = torch.ones_like(expected)
-        for given, blocks in enumerate(self.blocks):
-            pull = self._pull_in_groups if given else pull
+        for blocks, pull in self._sandwiches:
             totals = influence.new_zeros(len(influence), len(blocks))
             squares = totals.index_add_(1, blocks.index[rows], influence * pull[rows]).square()
             held = max(len(blocks.index[rows].unique()), 1)

@@ -10,8 +10,9 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from geospclust.diagnostics.companion import blocks_of
+from geospclust.diagnostics.sandwich import blocks_of, groups_of, restored
 from geospclust.model.network import Network
+from geospclust.model.posterior import cholesky_factor
 from geospclust.model.problem import Problem, one_hot
 from geospclust.pipeline.problems import problem_of
 from geospclust.pipeline.result import Result
@@ -46,12 +47,18 @@ def _variances(network: Network, whole: Problem, labels: Tensor, apart: Tensor) 
         ]
     )
     precision = (columns * weight) @ columns.T + torch.diag(1 / prior.clamp_min(1e-12))
-    covariance = apart @ torch.linalg.inv(precision)[: len(apart)]
+    inverse = torch.linalg.inv(precision)
+    covariance = apart @ inverse[: len(apart)]
     dispersion = (score.square() / weight.clamp_min(1e-300)).sum()
     dispersion /= max(len(rows) - network.dof, 1)
     plain = (covariance[:, : len(apart)] * apart).sum(1) * dispersion
-    influence = covariance @ columns * score
-    sandwiches = [blocks.total(influence).square().sum(1) for blocks in blocks_of(problem)]
+    influence = covariance @ columns
+    totals = [blocks_of(problem).total(influence * score)]
+    if (groups := groups_of(problem)) is not None:
+        factor = cholesky_factor(inverse)
+        score = restored(score, weight, groups.index, lambda some: columns[:, some].T @ factor)
+        totals.append(groups.total(influence * score))
+    sandwiches = [each.square().sum(1) for each in totals]
     return torch.stack([plain, *sandwiches]).amax(0) * len(rows) / len(whole)
 
 

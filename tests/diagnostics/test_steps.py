@@ -1,9 +1,12 @@
 """The step at a border, its tests, and rows that share noise."""
 
+from string import ascii_lowercase
+
 import geopandas as gpd
 import numpy as np
 import pytest
 import shapely
+from scipy.spatial import KDTree
 
 import geospclust as gsc
 from benchmarks import real, steps
@@ -138,6 +141,32 @@ def test_cuts_with_no_step_are_seldom_rejected(data):
     assert (p < 0.05).sum() <= 3 and 0.3 < p.mean() < 0.8 and 0.6 < np.sqrt(np.mean(z**2)) < 1.4
 
 
+def patchy_slopes(seed, jump):
+    """More slopes differ from block to block than can be given a drift. The first may jump."""
+    rng = np.random.default_rng(seed)
+    xy, x = rng.uniform(0, 1, (3000, 2)), rng.normal(size=(3000, 26))
+    block = KDTree(rng.uniform(0, 1, (20, 2))).query(xy)[1]
+    slopes, east = rng.normal(0.3, 0.1, (20, 26))[block], xy[:, 0] > 0.5
+    y = (x * slopes).sum(axis=1) + jump * east * x[:, 0] + rng.normal(0, 0.5, 3000)
+    points = gpd.points_from_xy(*(xy * SIDE + (WEST, SOUTH)).T, crs=32633)
+    rows = gpd.GeoDataFrame(x, columns=[*ascii_lowercase], geometry=points).assign(y=y)
+    return given(rows, east).zone_test_
+
+
+@pytest.mark.slow
+def test_patchy_slopes_are_no_border_and_do_not_hide_one():
+    assert min(patchy_slopes(seed, 0).p_value for seed in range(200, 204)) > 0.005
+    table = patchy_slopes(200, 1).table
+    assert table["p_value"].idxmin() == "a" and table.loc["a", "p_value"] < 1e-4
+
+
+@pytest.mark.slow
+def test_a_cut_through_king_county_is_no_border():
+    """Its slopes differ more from district to district than a drift and a rough field allow."""
+    real_file("kc_house_data.csv")
+    assert steps.straight_cut("King County", 0, 5003)["p"] > 0.005
+
+
 def test_the_medicaid_step():
     real_file("medicaid.parquet")
     found = steps.medicaid_change()
@@ -164,6 +193,20 @@ def test_the_luck_of_groups_is_no_pattern_and_widens_bounds(tmp_path):
     assert told.sensitivities()["per_unit_se"][0] > 0.1
     told.save(tmp_path / "model.gsc")
     assert gsc.load(tmp_path / "model.gsc").verdict_ == told.verdict_
+
+
+def test_a_relativity_is_as_uncertain_as_the_means_of_its_few_groups():
+    rows, rng = halves(1200)[0], np.random.default_rng(200)
+    group = rows.geometry.x.rank().sub(1).astype(int) // 200
+    luck = np.array([-1, 1, 0, 1.5, -0.5, 0.5])
+    rows["y"] = luck[group] + rng.normal(0, 0.2, 1200)
+    model = gsc.SpatialClusterRegressor(varying="level")
+    zones = model.fit(rows, "y", zones=group > 2, groups=group).regions_
+    # Each zone has three means with a variance of one, and stands half their gap from the average.
+    error = np.sqrt(1 / 3 + 1 / 3) / 2
+    assert (zones["rel_upper"] - zones["relativity"]).tolist() == pytest.approx(
+        [1.96 * error] * 2, rel=0.06
+    )
 
 
 def test_folds_keep_groups_whole(rows):

@@ -86,7 +86,7 @@ class Fit:
         return np.vecdot(sample.terms[:, : self.terms], self.effects[self.labels[sample.part]])
 
 
-def _factor(matrix: np.ndarray) -> np.ndarray:
+def cholesky(matrix: np.ndarray) -> np.ndarray:
     """The lower Cholesky factor, with a ridge the size of the rounding."""
     return linalg.cholesky(
         matrix + np.diag(1e-11 * matrix.diagonal()), lower=True, check_finite=False
@@ -105,7 +105,7 @@ def regional_effects(
 ) -> tuple[np.ndarray, float, np.ndarray]:
     """The regions' coefficients ``(K, q)``, the log evidence that they add, their covariance."""
     count = len(along) // len(prior)
-    factor = _factor(gram + np.diag(np.tile(1 / prior, count)))
+    factor = cholesky(gram + np.diag(np.tile(1 / prior, count)))
     lower = linalg.lapack.dpotri(factor, lower=True)[0]
     covariance = lower + np.tril(lower, -1).T
     effects, volume = covariance @ along, np.log(factor.diagonal()).sum()
@@ -138,7 +138,7 @@ class Linearised:
 
     @cached_property
     def shared_factor(self) -> np.ndarray:
-        return _factor(self.gram + np.diag(1 / self.fit.shared[self.sample.columns.group]))
+        return cholesky(self.gram + np.diag(1 / self.fit.shared[self.sample.columns.group]))
 
     def reduced(self, labels: np.ndarray, terms: int) -> tuple[np.ndarray, np.ndarray]:
         """As ``reduced_columns``, for regions that differ in the first so many terms."""
@@ -198,7 +198,7 @@ class Linearised:
         variances = np.r_[fit.shared, fit.jump]
         for _ in range(_TUNING):
             prior = variances[group]
-            factor = _factor(gram + np.diag(1 / prior))
+            factor = cholesky(gram + np.diag(1 / prior))
             root = linalg.lapack.dtrtri(factor, lower=True)[0]
             weights = root @ along @ root
             measured = 1 - np.einsum("ij,ij->j", root, root) / prior

@@ -25,6 +25,7 @@ from geospclust.solvers.borders.evidence import (
     settled,
 )
 from geospclust.solvers.borders.innovations import Innovations, Places, first_roughness
+from geospclust.solvers.borders.patches import VAGUE, Patches
 from geospclust.solvers.borders.sample import Sample
 from geospclust.spatial.links import jittered
 from geospclust.spatial.nearest import nearest_others
@@ -34,7 +35,6 @@ _BALANCE_ROWS, _BALANCE_COLUMNS = 4000, 60  # on which the covariates' own jumps
 _SHOWN = 2.0  # log evidence that the fields must add
 _PASSES, _ROUNDS = 6, 2
 _MOST_FITTED, _MOST_TESTED = 600, 1500  # regional weights; the cost grows with the cube
-_VAGUE = 100.0  # the prior variance of a jump that is not to be shrunk
 _ROWS_PER_BUMP, _MOST_BUMPS = 16, (40, 300)  # along one border, and along all
 _UNEVEN = (1e-3, 0.125, 0.25, 0.5, 1, 2, 4)  # how far a step may vary, in typical innovations
 _RANK = 1e-6  # a jump that smooth change imitates all but this share of cannot be tested
@@ -90,11 +90,24 @@ class Wald:
         return Wald(-2 * (self.log_p + other.log_p), 4)
 
 
-def _reduced(model: Linearised, columns: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
-    """Normal equations whose inverse is a covariance. A t's least squares overstate theirs."""
-    (gram, along), tails = model.reduced_columns(columns), model.spread.tails
+def _reduced(
+    model: Linearised,
+    columns: sparse.csr_array,
+    patches: Patches | None,
+    doubted: np.ndarray | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Normal equations of jumps, beside any patches, whose inverse is a covariance.
+
+    A t's least squares overstate the information. So they are scaled to Fisher's, round the jumps
+    that the model has fitted.
+    """
+    doubted = np.zeros(columns.shape[1], dtype=bool) if doubted is None else doubted
+    fitted = sparse.csr_array(model.fit.regional(model.sample)[:, None])
+    every = sparse.hstack([columns, *([patches.columns] if patches else []), fitted], format="csr")
+    (gram, along), tails = model.reduced_columns(every), model.spread.tails
     share = np.mean((tails + 1) / (tails + 3))
-    return gram * share, along * share
+    gram, along = share * gram[:-1, :-1], (along - (1 - share) * gram[-1])[:-1]
+    return patches.integrated_out(gram, along, doubted) if patches else (gram, along)
 
 
 def _plainest(sample: Sample, fit: Fit) -> Linearised:
@@ -141,7 +154,12 @@ class Gauge:
         free = free if problem.varying is None else free[problem.varying.cpu().numpy()]
         free = free[: max(_MOST_TESTED // count - 1, 0)]
         values = np.column_stack([np.ones(len(problem)), problem.x.cpu().numpy()[:, free]])
-        gram, along = _reduced(self.model, by_region(values, self.labels, count))
+        gram, along = _reduced(
+            self.model,
+            by_region(values, self.labels, count),
+            Patches.within(problem, self.labels, values),
+            np.tile(np.arange(values.shape[1]) > 0, count),
+        )
         length = np.sqrt(gram.diagonal().clip(1e-12))
         return along / length, gram / length / length[:, None], np.r_[-1, free], length
 
@@ -214,15 +232,16 @@ class Steps:
                 parts.append(sparse.csr_array(_bumps(self._s, centres) * side[:, None]))
         columns, is_bump = sparse.hstack(parts, format="csr"), np.arange(start) >= count * terms
         fit, self._mean = gauge.model.with_regions(np.arange(count), terms), np.zeros(start)
+        patches = Patches.within(gauge.problem, gauge.labels, self._terms)
         # A step that swells would pass for outliers, so the model is fitted again without that.
         for _ in range(_ROUNDS):
             uneven = self._mean * is_bump
             self._swell, even = columns @ uneven, sample.with_step(-(columns @ uneven))
             fit = settled(even, replace(fit, evidence=-np.inf), 2)
             self._model = _plainest(even, fit)
-            gram, along = _reduced(self._model, columns)
+            gram, along = _reduced(self._model, columns, patches)
             self._solve(
-                gram, along + gram @ uneven, np.tile(np.r_[_VAGUE, fit.jump[1:terms]], count)
+                gram, along + gram @ uneven, np.tile(np.r_[VAGUE, fit.jump[1:terms]], count)
             )
 
     def _solve(self, gram: np.ndarray, along: np.ndarray, jump: np.ndarray) -> None:
