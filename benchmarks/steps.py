@@ -137,7 +137,7 @@ def tables(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
 
     change = run(medicaid_change, [{"peer": True}]).iloc[0]
     checks = {
-        "Medicaid, change from 2013 to 2016": f"{change['step']:.1f} ± {1.96 * change['error']:.1f}",
+        "Medicaid, from 2013 to 2016": f"{change['step']:.1f} ± {1.96 * change['error']:.1f}",
         "The same by `rdrobust`": f"{change['peer']:.1f} ± {1.96 * change['peer_error']:.1f}",
     }
     for grouped in (False, True):

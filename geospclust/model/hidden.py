@@ -20,6 +20,7 @@ SHAPES = 7
 # Kinds of column. Columns of one kind share a typical prior variance.
 KINDS = CONSTANT, LINEAR, BROAD, FINE, STEP, PRODUCT, DENSE, TREND, SEASON = range(9)
 _BROAD_SHAPES = 3
+_HINGE_BYTES = 500_000  # worked out at once, so that they stay in the processor's cache
 
 
 def soft_clip(x: Tensor) -> Tensor:
@@ -118,7 +119,9 @@ class Hidden:
 
     def curves(self, x: Tensor) -> Tensor:
         """The curve units, ``(C, SHAPES, n)``."""
-        return self.mixing.to(x) @ _hinges(x.T[self.curved], self.knots.to(x))
+        mixing, knots = self.mixing.to(x), self.knots.to(x)
+        parts = x.T[self.curved].split(_HINGE_BYTES // max(knots.nbytes, 1) + 1, dim=1)
+        return torch.cat([mixing @ _hinges(part, knots) for part in parts], dim=2)
 
     def steps(self, x: Tensor) -> Tensor:
         """The step units, ``(S, n)``."""

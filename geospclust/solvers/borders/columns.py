@@ -8,6 +8,7 @@ from torch import Tensor
 from geospclust.model.fields import MOST_OCTAVES, Field, octaves_size
 from geospclust.model.hidden import LINEAR
 from geospclust.model.problem import Problem
+from geospclust.parallel import in_parallel, pieces
 from geospclust.runtime import search_rng
 from geospclust.solvers.steps.experts import Estimate
 from geospclust.spatial.links import renumbered
@@ -16,6 +17,7 @@ from geospclust.spatial.links import renumbered
 _ROWS_PER_KNOT, _LEVEL_KNOTS = 20, (42, 90)
 # The drift in the first so many coefficients has three octaves, in the next two, and in others one.
 FINE_TERMS, _BROAD_TERMS = 4, 9
+_CHUNK = 500
 _IDLE = 0.3  # a hidden unit is left out if the data determines less than this share of its weight
 
 
@@ -68,12 +70,15 @@ class Columns:
         self.kind = np.r_[kind, kind.max() + 1 + surface]
         self.term = np.r_[np.full(len(kind), count), surface]
         self.variances = np.r_[spread.cpu().numpy().clip(1e-4), 0.1, np.where(surface, 0.1, 1.0)]
-        basis = self._basis[self._site]
-        drift = [
-            basis[:, f[0] : f[-1] + 1] * terms[:, [j]] for j, f in enumerate(functions) if len(f)
-        ]
         self._common = self.common(units, terms)
-        self.values = np.ascontiguousarray(np.hstack([self._common, *drift]))
+        self.values, width = np.empty((len(terms), len(self.group))), self._common.shape[1]
+
+        def fill(some: slice) -> None:
+            basis = self._basis[self._site[some]].take(self._function, axis=1)
+            self.values[some, :width] = self._common[some]
+            self.values[some, width:] = basis * terms[some].take(self._surface, axis=1)
+
+        in_parallel(fill, pieces(len(terms), _CHUNK))
 
     def common(self, units: Tensor, terms: np.ndarray) -> np.ndarray:
         """The common function's columns, for rows with these hidden units and terms."""

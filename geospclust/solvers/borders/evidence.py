@@ -113,8 +113,8 @@ def regional_effects(
     return effects.reshape(count, -1), float(gain), covariance
 
 
-class Linearised:
-    """The model round a fit, as weighted least squares on innovations. It serves any partition."""
+class Residuals:
+    """The working response round a fit, and how its innovations are spread."""
 
     def __init__(self, sample: Sample, fit: Fit) -> None:
         self.sample, self.fit = sample, fit
@@ -124,14 +124,34 @@ class Linearised:
         values = self.innovations(self.response - mean)
         self.spread: Spread = self.innovations.spread(values)
         self.root = np.sqrt(self.spread.precision(values))
-        self.columns, self.gram = self.innovations.of_columns(sample.columns.values, self.root)
+
+    def residual(self, fit: Fit) -> np.ndarray:
+        return self.response - fit.smooth - fit.regional(self.sample)
+
+    def from_others(self, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+        """The rough field at each row as the other places give it, and its variance."""
+        mean, variance = self.innovations.from_others(self.residual(fit))
+        return mean[self.sample.site], variance[self.sample.site]
+
+
+class Linearised(Residuals):
+    """The model round a fit, as weighted least squares on innovations. It serves any partition."""
+
+    def __init__(self, sample: Sample, fit: Fit) -> None:
+        super().__init__(sample, fit)
+        self.gram = self.innovations.gram(sample.columns.values, self.root)
         self.target = self.root * self.innovations(self.response)
-        self.along = self.target @ self.columns
+        self.along = self._with_shared(self.root * self.target)
+
+    def _with_shared(self, weighted: np.ndarray) -> np.ndarray:
+        """The products of weighted innovations with those of the shared columns."""
+        return self.innovations.transposed(weighted).T @ self.sample.columns.values
 
     def _products(self, columns: sparse.csr_array) -> tuple[np.ndarray, ...]:
         """These columns' products with one another, the shared columns and the response."""
         own = sparse.csr_array(sparse.diags_array(self.root) @ self.innovations(columns))
-        return (own.T @ own).toarray(), own.T @ self.columns, own.T @ self.target
+        cross = self._with_shared(sparse.diags_array(self.root) @ own)
+        return (own.T @ own).toarray(), cross, own.T @ self.target
 
     def _regional(self, labels: np.ndarray, terms: int) -> sparse.csr_array:
         return by_region(self.sample.terms[:, :terms], labels[self.sample.part], labels.max() + 1)
@@ -160,7 +180,9 @@ class Linearised:
         """The fit with these regional coefficients, and the shared weights that suit them."""
         sample = self.sample
         fit = replace(self.fit, labels=labels, effects=effects, evidence=-np.inf)
-        along = self.along - self.root * self.innovations(fit.regional(sample)) @ self.columns
+        along = self.along - self._with_shared(
+            self.root**2 * self.innovations(fit.regional(sample))
+        )
         return self._with_weights(fit, linalg.cho_solve((self.shared_factor, True), along))
 
     def _with_weights(self, fit: Fit, weights: np.ndarray) -> Fit:
@@ -169,14 +191,6 @@ class Linearised:
         fit = replace(fit, weights=weights, smooth=common + drift, drift=drift)
         # Until the rough field is fitted again, it keeps the whole predictor where it was.
         return replace(fit, rough=before - fit.smooth - fit.regional(self.sample))
-
-    def residual(self, fit: Fit) -> np.ndarray:
-        return self.response - fit.smooth - fit.regional(self.sample)
-
-    def from_others(self, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
-        """The rough field at each row as the other places give it, and its variance."""
-        mean, variance = self.innovations.from_others(self.residual(fit))
-        return mean[self.sample.site], variance[self.sample.site]
 
     def log_density(self, fit: Fit) -> np.ndarray:
         """Each row's log density in each region, ``(K, n)``, given the other places' rows."""

@@ -19,7 +19,7 @@ from geospclust.parallel import cores, in_parallel, pieces
 from geospclust.runtime import Progress, portion, search_rng, silent
 from geospclust.solvers.borders.chains import CHAIN_REGIONS, Chained, run_chains
 from geospclust.solvers.borders.codes import border_cost, piece_cost
-from geospclust.solvers.borders.evidence import Fit, Linearised, settled
+from geospclust.solvers.borders.evidence import Fit, Linearised, Residuals, settled
 from geospclust.solvers.borders.outcome import Outcome
 from geospclust.solvers.borders.proposals import SEEDS, split_by
 from geospclust.solvers.borders.sample import Sample, working_response
@@ -132,7 +132,7 @@ class Finding:
         """
         sample, fit, problem = self.search.sample, self.winner.fit, self.problem
         surfaces = sample.columns.surfaces(fit.weights)[sample.site]
-        rough, labels = Linearised(sample, fit).from_others(fit)[0], fit.labels[sample.part]
+        rough, labels = Residuals(sample, fit).from_others(fit)[0], fit.labels[sample.part]
 
         def at(some: slice) -> np.ndarray:
             (terms, common), near = (
@@ -222,7 +222,7 @@ def least_step(sample: Sample, fit: Fit) -> float:
     side = (along > np.median(along[sample.part])).astype(np.int64)
     if not side.any():
         return np.inf
-    cost, model = border_cost(sample, side) + piece_cost(sample), Linearised(sample, fit)
+    cost, model = border_cost(sample, side) + piece_cost(sample), Residuals(sample, fit)
     step = 2 * float(np.median(model.spread.variance[: len(sample.points)])) ** 0.5
     # A drift that was switched off would be slow to take the step up.
     ready = np.where(sample.columns.term == 0, fit.shared.clip(step**2 / 10), fit.shared)

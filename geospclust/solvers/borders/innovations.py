@@ -56,14 +56,11 @@ def _by_row(values: np.ndarray, index: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array(entries, (len(index),) * 2)
 
 
-def _product(
-    matrix: sparse.csr_array, dense: np.ndarray, out: np.ndarray | None = None
-) -> np.ndarray:
+def _product(matrix: sparse.csr_array, dense: np.ndarray) -> np.ndarray:
     """``matrix @ dense``. Given room for the result, torch takes half of scipy's time."""
-    out = np.empty((matrix.shape[0], dense.shape[1])) if out is None else out
-    result = torch.from_numpy(out)
-    torch.addmm(result, sparse_tensor(matrix, result), torch.from_numpy(dense), beta=0, out=result)
-    return out
+    out = torch.from_numpy(np.empty((matrix.shape[0], dense.shape[1])))
+    torch.addmm(out, sparse_tensor(matrix, out), torch.from_numpy(dense), beta=0, out=out)
+    return out.numpy()
 
 
 class Places:
@@ -224,18 +221,26 @@ class Innovations:
             values = factor @ values
         return values
 
-    def of_columns(self, columns: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The innovations of many columns, each times its ``scale``, and their Gram matrix."""
+    def transposed(self, values: np.ndarray) -> np.ndarray:
+        """The transposed map: a product with innovations, as one with the rows' own values."""
+        for factor in reversed(self._factors):
+            values = factor.T.tocsr() @ values if sparse.issparse(values) else factor.T @ values
+        return values
+
+    def gram(self, columns: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """The Gram matrix of many columns' innovations, each times its ``scale``.
+
+        The innovations are not kept, since fresh memory for them costs a third as much again.
+        """
         *first, last = self._factors
         columns = _product(first[0], columns) if first else columns
         last = sparse.csr_array(sparse.diags_array(scale) @ last)
-        found = np.empty((len(scale), columns.shape[1]))
 
         def gram(some: slice) -> np.ndarray:
-            part = _product(last[some], columns, found[some])
+            part = _product(last[some], columns)
             return part.T @ part
 
-        return found, reduce(np.add, in_parallel(gram, pieces(len(scale), _CHUNK)))
+        return reduce(np.add, in_parallel(gram, pieces(len(scale), _CHUNK)))
 
     def _local_sizes(self, values: np.ndarray) -> np.ndarray:
         """How far the earlier innovations nearby are above the usual size, for each innovation."""

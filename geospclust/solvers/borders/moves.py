@@ -82,9 +82,10 @@ def descent(
     prior = model.fit.jump[:terms]
     effects, gain, covariance = regional_effects(*model.reduced(labels, terms), prior)
     touching, saved = contracted(model.sample.links, labels, prices)
+    owner, fill = np.arange(len(effects)), np.stack([np.bincount(labels, v) for v in fill])
     while True:
-        if not (is_small := too_small(fill, labels, count := len(effects))).any():
-            yield Stage(labels, effects, gain)
+        if not (is_small := too_small(fill, owner, count := len(effects))).any():
+            yield Stage(owner[labels], effects, gain)
         if count == 2:
             return
         pairs, profit = touching, saved + piece_cost(model.sample)
@@ -100,7 +101,7 @@ def descent(
         pairs = pairs[:, best_pairs(pairs, profit, most)]
         covariance, effects, lost = _as_one(covariance, effects, prior, pairs)
         into, gain = joined(count, pairs), gain - lost
-        labels = into[labels]
+        owner = into[owner]
         touching, saved = contracted(touching, into, saved)
 
 
