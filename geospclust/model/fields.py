@@ -16,7 +16,7 @@ from torch import Tensor
 
 from geospclust.model.hidden import Hidden, soft_clip
 from geospclust.model.kmeans import many_centres
-from geospclust.parallel import in_parallel
+from geospclust.parallel import in_parallel, pieces
 
 MOST_OCTAVES = 8  # of one surface; the groups of successive surfaces are numbered this far apart
 _ROWS_PER_KNOT = 6  # fewer would let the field follow single rows
@@ -40,6 +40,8 @@ def _kernel(a: Tensor, b: Tensor, power: float) -> Tensor:
     for axis in range(1, a.shape[1]):
         apart = a[:, axis, None] - b[:, axis]
         squared.addcmul_(apart, apart)
+    if power == 1:
+        return squared.sqrt_().div_(-_KERNEL_RANGE).exp_()
     scaled = squared.clamp_min_(1e-30).log_().sub_(2 * math.log(_KERNEL_RANGE))
     return scaled.mul_(power / 2).exp_().neg_().exp_()
 
@@ -139,10 +141,14 @@ class Field:
         """The level and each term's coefficient, ``(1 + q, n)``, in bounded memory."""
         by_function = weight.new_zeros(1 + len(self.sizes), len(self.knots))
         by_knot = by_function.index_put_(self.layout, weight) @ self.mixing
-        parts = s.split(_KERNEL_VALUES // len(self.knots))
-        return torch.cat(
-            in_parallel(lambda part: by_knot @ _kernel(self.knots, part, self.power), parts), dim=1
-        )
+        # Thousands of small results would each pin a kernel's worth of the heap.
+        found = weight.new_empty(len(by_knot), len(s))
+
+        def fill(some: slice) -> None:
+            found[:, some] = by_knot @ _kernel(self.knots, s[some], self.power)
+
+        in_parallel(fill, pieces(len(s), _KERNEL_VALUES // len(self.knots)))
+        return found
 
     def surface(self, weight: Tensor, x: Tensor, s: Tensor) -> Tensor:
         """``weight @ self.columns(x, s)``, without forming the columns."""
