@@ -73,22 +73,38 @@ class Patches:
         The patches' own variances are fitted within the regions, beside all the jumps. The broad
         ones are fitted without the ``doubted`` jumps, which would take the place of a drift.
         """
-        jumps, groups = len(doubted), np.arange(self.group.max() + 1)
+        jumps, width = len(doubted), (self.group.max() + 1) // 2
         basis = sparse.block_diag([sparse.eye_array(jumps), self.shapes], "csr")
-        gram, along = basis.T @ (basis.T @ gram).T, basis.T @ along
-        information = np.bincount(self.group, gram.diagonal()[jumps:]) / np.bincount(self.group)
-        variances = _FIRST / information.clip(1 / VAGUE)
-        for update in range(_UPDATES * (1 + doubted.any())):
-            is_broad_turn = update >= _UPDATES
-            prior = np.r_[np.where(doubted & is_broad_turn, 1e-12, VAGUE), variances[self.group]]
-            root = linalg.lapack.dtrtri(cholesky(gram + np.diag(1 / prior)), lower=True)[0]
-            weights, measured = root @ along @ root, 1 - np.einsum("ij,ij->j", root, root) / prior
-            size, count = (np.bincount(self.group, v[jumps:]) for v in (weights**2, measured))
-            new = (size / count.clip(1e-9)).clip(1e-9, VAGUE)
-            variances = np.where(is_broad_turn & (groups < len(groups) / 2), variances, new)
-        factor = cholesky(gram[jumps:, jumps:] + np.diag(1 / variances[self.group]))
-        half = linalg.solve_triangular(
-            factor, np.c_[gram[jumps:, :jumps], along[jumps:]], lower=True
-        )
-        lost = half[:, :-1].T @ half
-        return gram[:jumps, :jumps] - lost[:, :-1], along[:jumps] - lost[:, -1]
+        normal = np.c_[basis.T @ (basis.T @ gram).T, basis.T @ along]
+        group = np.r_[np.full(jumps, -1), self.group]
+        information = np.bincount(self.group, normal.diagonal()[jumps:]) / np.bincount(self.group)
+        first = _FIRST / information.clip(1 / VAGUE)
+        variances = _fitted(_without(normal, group < 0, VAGUE), self.group, first)
+
+        is_own = (group >= 0) & (group < width)
+        normal, group = _without(normal, is_own, variances[group[is_own]]), group[~is_own]
+        if doubted.any():
+            kept = np.r_[np.flatnonzero(~doubted), jumps : len(group)]
+            plain = _without(normal[kept][:, [*kept, -1]], group[kept] < 0, VAGUE)
+            variances[width:] = _fitted(plain, group[jumps:] - width, variances[width:])
+        normal = _without(normal, group >= 0, variances[group[jumps:]])
+        return normal[:, :-1], normal[:, -1]
+
+
+def _without(normal: np.ndarray, gone: np.ndarray, prior: np.ndarray | float) -> np.ndarray:
+    """Integrate some weights out of normal equations, whose last column is the right-hand side."""
+    theirs, kept = normal[gone], np.r_[~gone, True]
+    factor = cholesky(theirs[:, ~kept] + np.eye(len(theirs)) / prior)
+    half = linalg.solve_triangular(factor, theirs[:, kept], lower=True, check_finite=False)
+    return normal[~gone][:, kept] - (half.T @ half)[:-1]
+
+
+def _fitted(normal: np.ndarray, group: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """The variance of each group of weights, by MacKay's updates."""
+    for _ in range(_UPDATES):
+        prior = variances[group]
+        root = linalg.lapack.dtrtri(cholesky(normal[:, :-1] + np.diag(1 / prior)), lower=True)[0]
+        weights, measured = root @ normal[:, -1] @ root, 1 - np.vecdot(root.T, root.T) / prior
+        size, count = np.bincount(group, weights**2), np.bincount(group, measured)
+        variances = (size / count.clip(1e-9)).clip(1e-9, VAGUE)
+    return variances
