@@ -66,8 +66,11 @@ def straight_cut(data: str, planted: float, seed: int, peer: bool = True) -> Tas
 
         plain = rows.X.select_dtypes(exclude=["geometry", "datetime"])
         covariates = pd.get_dummies(plain, drop_first=True, dtype=float)
-        theirs = rdrobust(y.to_numpy(), distance / distance.std(), covs=covariates.to_numpy(float))
-        found["peer"] = float(theirs.coef.iloc[0, 0]) - truth
+        running, covariates = distance / distance.std(), covariates.to_numpy(float)
+        try:
+            found["peer"] = rdrobust(y.to_numpy(), running, covs=covariates).coef.iloc[0, 0] - truth
+        except ValueError:  # too few places near the line
+            found["peer"] = np.nan
     return found
 
 
@@ -110,7 +113,8 @@ def sham(grouped: bool, seed: int) -> Task:
 
 
 def _row(data: str, none: pd.DataFrame, one: pd.DataFrame) -> Task:
-    ratio = np.sqrt(one["error"].pow(2).mean() / one["peer"].pow(2).mean())
+    both = one.dropna(subset="peer")
+    ratio = np.sqrt(both["error"].pow(2).mean() / both["peer"].pow(2).mean())
     return {
         "Data": data,
         "Cuts": len(one),
