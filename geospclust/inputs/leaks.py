@@ -30,10 +30,8 @@ def _has_its_order(values: np.ndarray, y: np.ndarray) -> bool:
     few = np.sign(np.diff(values[:: len(y) // 20 + 1]) * np.diff(y[:: len(y) // 20 + 1]))
     if min((few > 0).sum(), (few < 0).sum()) > 2:  # which spares most columns all the pairs
         return False
-    signs = np.sign(values[:, None] - values).astype(np.int8) * np.sign(y[:, None] - y).astype(
-        np.int8
-    )
-    agree, disagree = np.count_nonzero(signs > 0), np.count_nonzero(signs < 0)
+    above = values[:, None] > values
+    agree, disagree = (2 * np.count_nonzero(above & (v[:, None] > v)) for v in (y, -y))
     if min(agree, disagree) > _DISORDER * (agree + disagree) or agree + disagree < len(y) ** 2 / 5:
         return False
     levels = np.unique(values)

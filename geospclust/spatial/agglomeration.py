@@ -36,7 +36,8 @@ _FEWEST_ROWS, _LEAST_SHARE = 30, 0.125
 
 
 def _totals(owner: np.ndarray, values: np.ndarray) -> np.ndarray:
-    member = sparse.csr_array((np.ones(len(owner)), (owner, np.arange(len(owner)))))
+    entries = np.ones(len(owner)), owner, np.arange(len(owner) + 1)
+    member = sparse.csc_array(entries, (owner.max() + 1, len(owner)))
     return (member @ values.reshape(len(owner), -1)).reshape(-1, *values.shape[1:])
 
 

@@ -27,9 +27,9 @@ def contracted(
     links: np.ndarray, group: np.ndarray, number: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The pairs of groups that links join, and how many join each; a link counts its ``number``."""
-    ends, count = np.sort(group[links].astype(np.int64), axis=0), int(group.max()) + 1
-    across = ends[0] != ends[1]
-    codes, pair = np.unique((ends[0] * count + ends[1])[across], return_inverse=True)
+    (a, b), count = group.take(links).astype(np.int64), int(group.max()) + 1
+    across, codes = a != b, np.minimum(a, b) * count + np.maximum(a, b)
+    codes, pair = np.unique(codes[across], return_inverse=True)
     totals = np.bincount(pair, None if number is None else number[across])
     return np.stack(np.divmod(codes, count)), totals
 
@@ -87,7 +87,7 @@ def links_among(places: np.ndarray, site: np.ndarray, part: np.ndarray) -> np.nd
 
 def pieces(links: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """Number the connected pieces of the labels."""
-    a, b = links[:, labels[links[0]] == labels[links[1]]]
+    a, b = links.compress(np.equal(*labels.take(links)), axis=1)
     graph = sparse.coo_array((np.ones(len(a)), (a, b)), (len(labels),) * 2)
     return connected_components(graph, directed=False)[1].astype(np.int64)
 
@@ -112,17 +112,20 @@ def every_pair(pairs: np.ndarray, values: np.ndarray, count: int) -> tuple[np.nd
 def best_pairs(pairs: np.ndarray, gain: np.ndarray, most: int) -> np.ndarray:
     """The positions of up to ``most`` pairs, best first, that are the best choice of both ends."""
     order = np.argsort(-gain, kind="stable")
-    best = np.full(pairs.max() + 1, len(order))
-    rank = np.arange(len(order))
-    np.minimum.at(best, pairs[:, order].ravel(), np.tile(rank, 2))
-    return order[(best[pairs[:, order]] == rank).all(axis=0)][:most]
+    best, rank = np.full(pairs.max() + 1, len(order)), np.arange(len(order))
+    a, b = pairs.take(order, axis=1)
+    np.minimum.at(best, a, rank)
+    np.minimum.at(best, b, rank)
+    return order[(best[a] == rank) & (best[b] == rank)][:most]
 
 
 def joined(count: int, pairs: np.ndarray) -> np.ndarray:
     """The new number of each of ``count`` groups, once these disjoint pairs are one."""
-    into = np.arange(count)
-    into[pairs[1]] = pairs[0]
-    return renumbered(into)
+    stays = np.ones(count, dtype=bool)
+    stays[pairs[1]] = False
+    into = stays.cumsum() - 1
+    into[pairs[1]] = into[pairs[0]]
+    return into
 
 
 def ward_cells(links: np.ndarray, values: np.ndarray, weight: np.ndarray, count: int) -> np.ndarray:

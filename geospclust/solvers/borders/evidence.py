@@ -22,6 +22,7 @@ _VARIANCES = (1e-8, 1e4)
 _LEAST_JUMP = 1e-3  # the variance below which regions would be too alike to tell from drift
 _TUNING = 3  # MacKay updates for each pass over the rows
 _SETTLED = 1.0  # gain in log evidence from a pass
+_DENSE = 0.15  # with this share of their entries filled, columns are quicker to multiply in full
 
 
 @dataclass(frozen=True)
@@ -149,9 +150,11 @@ class Linearised(Residuals):
 
     def _products(self, columns: sparse.csr_array) -> tuple[np.ndarray, ...]:
         """These columns' products with one another, the shared columns and the response."""
-        own = sparse.csr_array(sparse.diags_array(self.root) @ self.innovations(columns))
-        cross = self._with_shared(sparse.diags_array(self.root) @ own)
-        return (own.T @ own).toarray(), cross, own.T @ self.target
+        is_dense = columns.nnz > _DENSE * np.prod(columns.shape)
+        root = sparse.diags_array(self.root, format="csr")
+        own = root @ self.innovations(columns.toarray() if is_dense else columns)
+        gram = own.T @ own if is_dense else (own.T @ own).toarray()
+        return gram, self._with_shared(root @ own), own.T @ self.target
 
     def _regional(self, labels: np.ndarray, terms: int) -> sparse.csr_array:
         return by_region(self.sample.terms[:, :terms], labels[self.sample.part], labels.max() + 1)

@@ -20,6 +20,7 @@ from scipy.spatial import KDTree
 
 from geospclust.model.penalties import sparse_tensor
 from geospclust.parallel import cores, in_parallel, pieces
+from geospclust.solvers.borders.small_systems import backward, factorise, forward
 
 _KRIGED_FROM = 12  # earlier places; the cost grows with the cube
 _SCALE_FROM = (12, 48)  # earlier places whose innovations set the local scale
@@ -29,7 +30,7 @@ _MOST_LOCAL = 0.45  # the weight of each local scale; the rest is the whole map'
 _LEAST_VARIANCE = 1e-5  # of a standardised response, so that exact data has a finite score
 _LARGEST_FACTOR = 10.0  # by which one step may change the innovations' variance
 _FIRST_STEPS = 3
-_CHUNK = 2000
+_CHUNK, _SYSTEMS = 2000, 5000  # rows multiplied at once, and places kriged at once
 
 
 def _earlier_neighbours(places: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -94,16 +95,19 @@ class Places:
         self.near = np.column_stack([earlier[:, :_KRIGED_FROM], np.arange(len(places))])
         spacing = np.median(KDTree(places).query(places, [min(2, len(places))])[0]) or 1.0
         means = sparse.csr_array((1 / self.size[site], (site, np.arange(len(site))))) @ slopes
-        self.chunks, first = pieces(len(places), _CHUNK), np.unique(site, return_index=True)[1]
+        self.chunks, first = pieces(len(places), _SYSTEMS), np.unique(site, return_index=True)[1]
 
         def kernels(some: slice) -> np.ndarray:
-            at, terms = places[self.near[some]], means[self.near[some]]
-            apart = np.sqrt(sum((v[:, None] - v[..., None]) ** 2 for v in at.transpose(2, 0, 1)))
+            """``(fields, k, k, places)``."""
+            near = np.ascontiguousarray(self.near[some].T)
+            terms = means.T.take(near, axis=1)
+            apart = np.sqrt(sum((v[:, None] - v) ** 2 for v in places.T.take(near, axis=1)))
             level = [np.exp(apart / (-spacing * reach)) for reach in _RANGES]
-            found = [*level, level[-1] * (terms @ terms.mT) / max(terms.shape[2], 1)]
+            alike = np.einsum("qin,qjn->ijn", terms, terms) / max(len(terms), 1)
+            found = [*level, level[-1] * alike]
             if cluster is not None:
-                own = cluster[first[self.near[some]]]
-                found += [same := own[:, None] == own[..., None], same * level[-1]]
+                own = cluster[first[near]]
+                found += [same := own[:, None] == own, same * level[-1]]
             return np.stack(found)
 
         self.kernels = in_parallel(kernels, self.chunks)
@@ -182,17 +186,19 @@ class Innovations:
         solved = in_parallel(self._krige, range(len(places.chunks)))
         self._among, self._filters = [v[0] for v in solved], [v[1] for v in solved]
         self._variance = np.concatenate([v[2] for v in solved])
-        self.among_places = _by_row(np.vstack(self._filters), places.near)
+        self.among_places = _by_row(np.hstack(self._filters).T, places.near)
 
     def _krige(self, chunk: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The factor of the predecessors' covariance, the weights, and the variance left."""
         *fields, own, noise = self.roughness.variances
-        near = self.places.near[self.places.chunks[chunk]]
+        near = self.places.near[self.places.chunks[chunk]].T
         covariance = np.tensordot(fields, self.places.kernels[chunk], 1)
         nugget = np.where(near < 0, 1e12, own + noise / self.total[near] + _LEAST_VARIANCE)
-        np.einsum("nii->ni", covariance)[:] += nugget
-        weights = np.linalg.solve(covariance[:, :-1, :-1], covariance[:, :-1, -1:])[..., 0]
-        weights = np.column_stack([-weights, np.ones(len(near))])
-        return covariance[:, :-1, :-1], weights, np.vecdot(weights, covariance[:, -1])
+        np.einsum("iin->in", covariance)[:] += nugget
+        factor = factorise(covariance)
+        among = factor[:-1, :-1]
+        weights = np.vstack([-backward(among, factor[-1, :-1]), np.ones(near.shape[1])])
+        return among, weights, factor[-1, -1] ** 2
 
     @cached_property
     def _factors(self) -> list[sparse.csr_array]:
@@ -202,9 +208,11 @@ class Innovations:
             return [self.among_places]
         each = sparse.eye_array(len(site), format="csr")
         means = sparse.csr_array((self._share, (site, np.arange(len(site)))))
-        scale = sparse.diags_array(np.sqrt(self.weight[rows] / self._count[len(self.total) :]))
+        root = np.sqrt(self.weight[rows] / self._count[len(self.total) :])
+        scale = sparse.diags_array(root, format="csr")
         from_mean = -scale @ sparse.eye_array(len(self.total), format="csr")[site[rows]]
-        second = sparse.block_array([[self.among_places, None], [from_mean, scale]], format="csr")
+        none = sparse.csr_array((len(self.total), len(rows)))
+        second = sparse.block_array([[self.among_places, none], [from_mean, scale]], format="csr")
         first = sparse.vstack([means, each[rows]], format="csr")
         # Multiplied out, a place's rows cost the square of their number.
         is_sparse = self.places.size @ self.places.size < 2 * len(site)
@@ -280,11 +288,12 @@ class Innovations:
         means, values = np.bincount(places.site, self._share * residual), self(residual)
 
         def derivatives(chunk: int) -> np.ndarray:
-            near, filters = places.near[places.chunks[chunk]], self._filters[chunk]
-            solved = np.linalg.solve(self._among[chunk], means[near[:, :-1], None])[..., 0]
-            moved = (places.kernels[chunk] @ filters[..., None])[..., 0]
+            near, filters = places.near[places.chunks[chunk]].T, self._filters[chunk]
+            solved = backward(self._among[chunk], forward(self._among[chunk], means[near[:-1]]))
+            moved = np.einsum("fijn,jn->fin", places.kernels[chunk], filters)
             moved = np.concatenate([moved, [filters, filters / self.total[near]]])
-            return np.stack([np.vecdot(moved[..., :-1], solved), np.vecdot(moved, filters)])
+            pairs = (moved[:, :-1], solved), (moved, filters)
+            return np.stack([np.einsum("fin,in->fn", *pair) for pair in pairs])
 
         found = np.concatenate(in_parallel(derivatives, range(len(places.chunks))), axis=2)
         by_mean, by_variance = np.pad(found, [(0, 0), (0, 0), (0, len(places.repeated))])

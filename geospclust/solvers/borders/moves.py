@@ -6,10 +6,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from geospclust.solvers.borders.codes import piece_cost
 from geospclust.solvers.borders.evidence import Fit, Linearised, regional_effects
+from geospclust.solvers.borders.small_systems import factorise, forward
 from geospclust.spatial.links import best_pairs, contracted, every_pair, joined, renumbered
 
 _FEW = 60  # with no more regions than this, those that do not touch may be joined too
@@ -38,8 +39,9 @@ def _losses(
     (a, b), blocks = pairs, covariance.reshape(*effects.shape, *effects.shape)
     across, apart = blocks[a, :, b], effects[a] - effects[b]
     spread = blocks[a, :, a] + blocks[b, :, b] - across - across.mT
-    misfit = np.vecdot(apart, np.linalg.solve(spread, apart[..., None])[..., 0])
-    return (misfit + np.linalg.slogdet(spread)[1] - np.log(2 * prior).sum()) / 2
+    factors = factorise(np.ascontiguousarray(spread.T))
+    misfit = np.square(forward(factors, apart.T)).sum(axis=0)
+    return np.log(factors.diagonal()).sum(axis=1) + (misfit - np.log(2 * prior).sum()) / 2
 
 
 def _as_one(
@@ -48,25 +50,24 @@ def _as_one(
     """The posterior once these disjoint pairs are each one region, and the log evidence lost.
 
     It is conditioned on each pair's being equal. That counts the pair's prior twice, so one count
-    is then taken out. Both are updates of low rank, and far cheaper than solving again.
+    is taken out, as an observation of zero with minus the prior's variance. Together they are one
+    update of low rank, and far cheaper than solving again.
     """
     terms, mean = len(prior), effects.ravel()
     a, b = (pairs[..., None] * terms + np.arange(terms)).reshape(2, -1)
     variance, kept = np.tile(prior, pairs.shape[1]), np.delete(np.arange(len(mean)), b)
 
-    def whitened(spread: np.ndarray, *values: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        factor = np.linalg.cholesky(spread)
-        found = linalg.solve_triangular(factor, np.column_stack(values), lower=True)
-        return found[:, :-1], found[:, -1], np.log(factor.diagonal() ** 2 / variance).sum()
+    def observed(values: np.ndarray) -> np.ndarray:
+        return np.concatenate([values[a] - values[b], values[a]])
 
-    apart = covariance[a] - covariance[b]
-    less, gap, first = whitened(apart[:, a] - apart[:, b], apart, mean[a] - mean[b])
-    mean, own = mean - gap @ less, covariance[a] - less[:, a].T @ less
-    more, level, second = whitened(np.diag(variance) - own[:, a], own, mean[a])
+    link, gap = observed(covariance), observed(mean)
+    spread = observed(link.T) - np.diag(np.concatenate([0 * variance, variance]))
+    spread, link = (spread + spread.T) / 2, link.take(kept, 1)  # or rounding would build up
+    solved = np.linalg.solve(spread, np.column_stack([gap, link]))
     covariance = covariance.take(kept, 0).take(kept, 1)
-    covariance += np.vstack([more, -less])[:, kept].T @ np.vstack([more, less])[:, kept]
-    lost = (gap @ gap - level @ level + first + second) / 2
-    return covariance, (mean + level @ more)[kept].reshape(-1, terms), lost
+    covariance -= link.T @ solved[:, 1:]
+    lost = (gap @ solved[:, 0] + np.linalg.slogdet(spread)[1]) / 2 - np.log(variance).sum()
+    return covariance, (mean[kept] - solved[:, 0] @ link).reshape(-1, terms), lost
 
 
 def descent(

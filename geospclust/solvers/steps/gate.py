@@ -40,6 +40,14 @@ def _array(values: Tensor, gate: Gate) -> np.ndarray:
     return values.to(gate.inner.dtype).contiguous().cpu().numpy()
 
 
+def _tanh(values: np.ndarray, out: np.ndarray) -> None:
+    """In double precision, torch takes less than half of numpy's time."""
+    if values.dtype == np.float64:
+        torch.tanh(torch.from_numpy(values), out=torch.from_numpy(out))
+    else:
+        np.tanh(values, out=out)
+
+
 def objective(gate: Gate, s: Tensor, misfit: ArrayObjective) -> ArrayObjective:
     """Each member's loss and gradient, for a ``misfit`` of its probabilities, with decay."""
     inputs, decay = _array(gate_inputs(s), gate), _array(weight_decay(gate), gate)
@@ -52,7 +60,7 @@ def objective(gate: Gate, s: Tensor, misfit: ArrayObjective) -> ArrayObjective:
     def loss(flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         inner = flat[:, : width * size].reshape(members, width, size)
         outer = flat[:, width * size :].reshape(members, -1, width + 1)
-        np.tanh(np.matmul(inner, inputs, out=work[0]), out=units)
+        _tanh(np.matmul(inner, inputs, out=work[0]), units)
         prob = outer @ hidden
         prob -= prob.max(axis=1, keepdims=True)
         # The floor keeps denormal numbers, which are very slow, out of the products.
