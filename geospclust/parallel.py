@@ -8,11 +8,11 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
-from threading import Lock
+from threading import Event, Lock
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -24,6 +24,7 @@ U = TypeVar("U")
 
 _MOST_THREADS = 8  # more would mostly wait for Python's global lock
 _team: ContextVar[tuple[ThreadPoolExecutor | None, int] | None] = ContextVar("team", default=None)
+_unwanted: ContextVar[Event | None] = ContextVar("unwanted", default=None)
 
 
 @cache
@@ -98,6 +99,8 @@ def cores() -> int:
 
 def in_parallel(function: Callable[[T], U], items: Iterable[T]) -> list[U]:
     """``map``, on the cores given. The caller works too, so calls may be nested."""
+    if (unwanted := _unwanted.get()) and unwanted.is_set():
+        raise CancelledError
     waiting, (pool, count) = list(enumerate(items))[::-1], _team.get() or (None, 1)
     results: list[Any] = [None] * len(waiting)
 
@@ -127,6 +130,27 @@ def in_parallel(function: Callable[[T], U], items: Iterable[T]) -> list[U]:
 
 def together(*tasks: Callable[[], Any]) -> list[Any]:
     return in_parallel(lambda task: task(), tasks)
+
+
+@contextmanager
+def ahead(task: Callable[[], T], likely: bool = True) -> Iterator[Callable[[], T]]:
+    """Begin on a spare core what is ``likely`` to be wanted. The function given returns its result.
+
+    With one core the task waits until it is wanted. If it never is, it ends at its next
+    ``in_parallel``. So it must change nothing and warn of nothing.
+    """
+    pool = (_team.get() or (None, 1))[0]
+    if pool is None or not likely:
+        yield task
+        return
+    context, unwanted = copy_context(), Event()
+    context.run(_unwanted.set, unwanted)
+    begun = pool.submit(context.run, task)
+    try:
+        yield lambda: task() if begun.cancel() else begun.result()
+    finally:
+        unwanted.set()
+        begun.cancel()
 
 
 def pieces(length: int, most: int) -> list[slice]:

@@ -11,6 +11,7 @@ from torch import Tensor
 from geospclust.model.gate import Gate
 from geospclust.model.problem import Problem, one_hot
 from geospclust.model.votes import Votes
+from geospclust.parallel import ahead
 from geospclust.runtime import Progress, portion, search_rng, silent
 from geospclust.solvers.annealed import anneal
 from geospclust.solvers.borders.chains import CHAIN_ROWS, run_chains
@@ -57,10 +58,15 @@ def deliver(job: Job, found: Finding, rng: np.random.Generator, progress: Progre
     return _with_experts(job, gate, gate.log_prob(found.whole.s))
 
 
-def _are_regions(found: Finding) -> bool:
-    """Whether the best partition pays, or nearly does and holds much of what location explains."""
+def _are_regions(found: Finding, count: int) -> bool:
+    """Whether the best partition pays, or nearly does and holds much of what location explains.
+
+    Regions that are to differ by their response must pay by their slopes alone.
+    """
     if (best := found.search.best) is None or best.score < HOPELESS:
         return False
+    if found.problem.by_response:
+        return best.fit.count == count and found.score_of_slopes() > 0
     return best.score > 0 or (best.fit.terms > 1 and found.share_explained() > _MUCH)
 
 
@@ -94,27 +100,33 @@ def solve(
     is_settled = len(rows) == len(problem) and chained.is_complete and has_slopes
     if is_settled and not (zoning or problem.by_response):
         return finish(problem, problem, chained.member, job.em, rng, rest)
-    found = Finding(problem, rows, Search(sample.within(chained.labels)))
-    # Where the chains leave nothing unexplained, a region may be too small for them to see.
-    propose(found.search, range(2 if chained.is_complete else count, count + 1), chained.labels)
-    best = found.search.best
-    if problem.by_response:
-        if best and best.fit.count == count and found.score_of_slopes() > 0:
-            return deliver(job, found, rng, rest)
-    elif _are_regions(found):
-        if not (chained.is_complete and found.winner.fit.count == count):
-            found = found.with_small_regions([count])
-        if found.winner.fit.count == count:
-            return deliver(job, found, rng, rest)
-        return finish(problem, problem.take(rows), chained.member, job.em, rng, rest)
-    if zoning or problem.by_response or not problem.spatial_effect:
-        progress("fitting a smooth model", 0.25)
-        zoner = Zoner(problem, count, job.em, job.cells)
-        progress("cutting it into zones", 0.7)
-        return zoner.solution(job.zones(zoner, count))
-    # These regions only patch the field, so their borders are not worth much refining.
-    light = replace(job.em, rounds=1, gate_members=min(job.em.gate_members, 2))
-    return finish(problem, problem.take(rows), chained.member, light, rng, rest)
+    # A pattern that the chains leave is seldom a border. Drawing cells may warn, so it must wait.
+    is_early = not chained.is_complete and job.cells is None
+    report = silent if is_early else rest
+
+    def without_regions() -> Solution:
+        if zoning or problem.by_response or not problem.spatial_effect:
+            zoner = Zoner(problem, count, job.em, job.cells)
+            report("cutting it into zones", 0.6)
+            return zoner.solution(job.zones(zoner, count))
+        # These regions only patch the field, so their borders are not worth much refining.
+        light = replace(job.em, rounds=1, gate_members=min(job.em.gate_members, 2))
+        own_rng = job.rng(count, key)
+        return finish(problem, problem.take(rows), chained.member, light, own_rng, report)
+
+    with ahead(without_regions, is_early) as otherwise:
+        found = Finding(problem, rows, Search(sample.within(chained.labels)))
+        # Where the chains leave nothing unexplained, a region may be too small for them to see.
+        counts = range(2 if chained.is_complete else count, count + 1)
+        propose(found.search, counts, chained.labels)
+        if not _are_regions(found, count):
+            progress("fitting a smooth model", 0.25)
+            return otherwise()
+    if not (problem.by_response or (chained.is_complete and found.winner.fit.count == count)):
+        found = found.with_small_regions([count])
+    if found.winner.fit.count == count:
+        return deliver(job, found, rng, rest)
+    return finish(problem, problem.take(rows), chained.member, job.em, rng, rest)
 
 
 def labelled_gate(problem: Problem, log_prob: Tensor) -> Gate:

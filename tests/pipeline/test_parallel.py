@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import geospclust as gsc
 from benchmarks.worlds import draw
-from geospclust.parallel import in_parallel, on_cores, run_jobs
+from geospclust.parallel import ahead, in_parallel, on_cores, run_jobs
 from tests.helpers import fit, fit_world
 
 # Dask's own deprecations and leaked sockets are not ours to fix.
@@ -69,6 +69,54 @@ def test_pieces_run_at_once_and_keep_their_order():
         assert in_parallel(nested, [10, 20]) == [[11, 12], [21, 22]]
         with pytest.raises(ZeroDivisionError):
             in_parallel(lambda item: 1 / item, [1, 0, 2])
+
+
+def test_work_begun_ahead_runs_beside_the_caller_and_only_once():
+    meeting, calls = threading.Barrier(2, timeout=30), []
+
+    def task():
+        calls.append(meeting.wait())
+        return "done"
+
+    with on_cores(2), ahead(task) as result:
+        meeting.wait()
+        assert result() == "done"
+    assert len(calls) == 1
+
+
+@pytest.mark.parametrize(("cores", "likely"), [(1, True), (2, False)])
+def test_work_waits_until_it_is_wanted_if_it_is_unlikely_or_no_core_is_spare(cores, likely):
+    with on_cores(cores), ahead(threading.get_ident, likely) as result:
+        assert result() == threading.get_ident()
+
+
+def test_unwanted_work_stops_and_its_errors_are_nobody_s():
+    begun, left, steps = threading.Event(), threading.Event(), []
+
+    def task():
+        begun.set()
+        left.wait(30)
+        in_parallel(steps.append, [1])
+
+    with on_cores(2):
+        with ahead(task), ahead(lambda: 1 / 0):
+            assert begun.wait(30)
+        left.set()
+        assert in_parallel(abs, [-1, -2]) == [1, 2]
+        with ahead(lambda: 1 / 0) as result, pytest.raises(ZeroDivisionError):
+            result()
+    assert not steps
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "settings", [{"n_regions": 3}, {"n_regions": 3, "spatial_effect": True}, {"n_regions": "auto"}]
+)
+def test_a_map_with_no_border_gets_one_answer_whether_or_not_work_is_begun_ahead(settings):
+    world = draw("rough, plain", 200, 1500)
+    one, two = (fit_world(world, **settings, n_jobs=jobs) for jobs in (1, 2))
+    pd.testing.assert_frame_equal(one.selection_, two.selection_, check_exact=True)
+    np.testing.assert_array_equal(one.predict(world.test), two.predict(world.test))
 
 
 def test_each_job_gets_one_thread(request):

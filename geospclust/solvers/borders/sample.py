@@ -13,6 +13,7 @@ from torch import Tensor
 from geospclust.model.hidden import Hidden
 from geospclust.model.kmeans import clusters
 from geospclust.model.problem import Problem, one_hot
+from geospclust.parallel import together
 from geospclust.runtime import search_rng
 from geospclust.solvers.borders.columns import FINE_TERMS, Columns
 from geospclust.solvers.borders.innovations import Places
@@ -80,16 +81,8 @@ class Sample:
         self._order = (problem.x.T @ problem.y.new_tensor(rng.normal(size=len(problem)))).argsort()
         varying = None if problem.varying is None else problem.varying[self._order]
         self.problem = problem = replace(problem, x=problem.x[:, self._order], varying=varying)
-        some = problem.sample(_EXPERT_ROWS, rng)
-        patches = clusters(some.s, min(10, len(some) // 30 + 1), rng)
-        design, expert = grow_experts(some, torch.ones_like(some.y)[None], patches, True)
-        self._use(design.hidden, expert)
         self.known_noise = not problem.family.symmetric
-
-        self.site = problem.sites.index.cpu().numpy()
-        self.points = jittered(problem.sites.places.cpu().numpy())
-        self.triangles = triangulated(self.points)
-        self.links = links_of(self.triangles, len(self.points))
+        together(lambda: self._fit_expert(rng), self._link_places)
         self._y = (problem.y - problem.offset).cpu().numpy()
         self._weight = problem.likelihood.mass.cpu().numpy()
         if not self.known_noise:
@@ -97,8 +90,21 @@ class Sample:
             self._y = self.pooled + _without_outliers(
                 self.points[self.site], residual, self._weight
             )
+        self._choose_terms(self._expert.posterior.weight)
+
+    def _fit_expert(self, rng: np.random.Generator) -> None:
+        some = self.problem.sample(_EXPERT_ROWS, rng)
+        patches = clusters(some.s, min(10, len(some) // 30 + 1), rng)
+        design, expert = grow_experts(some, torch.ones_like(some.y)[None], patches, True)
+        self._use(design.hidden, expert)
+
+    def _link_places(self) -> None:
+        problem = self.problem
+        self.site = problem.sites.index.cpu().numpy()
+        self.points = jittered(problem.sites.places.cpu().numpy())
+        self.triangles = triangulated(self.points)
+        self.links = links_of(self.triangles, len(self.points))
         self._patches = patches_of(self.links, self.points, self.site)
-        self._choose_terms(expert.posterior.weight)
         self.part, self.parts = problem.parts.index.cpu().numpy(), len(problem.parts)
         self.outer = np.unique(self.part[np.isin(self.site, outermost(self.triangles))])
         if problem.unit is not None:

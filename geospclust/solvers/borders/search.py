@@ -85,7 +85,7 @@ class Search:
     @property
     def best(self) -> Candidate | None:
         """The best of those allowed that has a border."""
-        found = [c for k, c in sorted(self.found.items()) if k in self.allowed and k > 1]
+        found = [self.found[k] for k in sorted(self.found) if k in self.allowed and k > 1]
         return max(found, key=lambda c: c.score, default=None)
 
     def keep(self, *candidates: Candidate | None) -> None:

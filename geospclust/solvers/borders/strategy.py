@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection
+from contextlib import ExitStack
 from functools import partial
 
 import numpy as np
 
-from geospclust.parallel import together
+from geospclust.parallel import ahead, together
 from geospclust.solvers.borders import proposals
 from geospclust.solvers.borders.chains import CHAIN_REGIONS
 from geospclust.solvers.borders.codes import cut_links, piece_cost
@@ -25,6 +26,8 @@ _FIRST_CELLS, _FAINT_CELLS, _FURTHER_CELLS = (10, 0.8), (14, 0.3), ((7, 0.5), (1
 _CHEAPEST = 0.1, 5.0  # what the simplest gate costs: for each link, but no more for each region
 _LEFT = 0.05  # a drift's variance, over the regions', that is worth cutting up
 _TURNS, _PROGRESS = 12, 3.0  # the most attempts on the best partition, and the gain that counts
+
+_Attempt = Callable[[], Candidate | None]
 
 
 def _from_regions(search: Search, labels: np.ndarray, spread: bool = False) -> Candidate | None:
@@ -96,8 +99,29 @@ def resume(search: Search, allowed: Collection[int], labels: np.ndarray) -> None
     _try_gate(search, found)
 
 
+def _variations(search: Search, fit: Fit) -> list[_Attempt]:
+    if fit.terms == 1:
+        return [partial(_from_levels, search, fit, cells) for cells in _FURTHER_CELLS]
+    return [partial(search.with_one_fewer, fit), partial(_with_more, search, fit)]
+
+
+def _vary(search: Search, first: Candidate, begun: list[_Attempt]) -> None:
+    """Vary the best partition until nothing gains. The variations of ``first`` are ``begun``."""
+    best, failed, way = search.best or first, 0, 0
+    for turn in range(_TURNS):
+        ways = begun if best is first else _variations(search, best.fit)
+        if failed >= len(ways) or (turn > 1 and best.score < HOPELESS):
+            return
+        search.keep(new := ways[way % len(ways)]())
+        if new is not None and best.drawn and new.fit.count != best.fit.count:
+            _try_gate(search, new)
+        before, best = best, search.best or best
+        failed = 0 if best.score > before.score + _PROGRESS else failed + 1
+        way += failed > 0 or best.fit.terms == 1  # what has paid is tried again
+
+
 def improve(search: Search, proposed: list[Candidate]) -> None:
-    """Look for faint borders if none pays yet. Then vary the best partition until nothing gains."""
+    """Look for faint borders if none pays yet. Then let a gate draw the best, and vary it."""
     if search.best is None or search.best.score < 0:
         faint = together(
             lambda: _from_drift(search),
@@ -105,22 +129,14 @@ def improve(search: Search, proposed: list[Candidate]) -> None:
         )
         search.keep(*faint)
         proposed = [*proposed, *filter(None, faint)]
-    for candidate in sorted(proposed, key=lambda c: -c.score):
-        if search.best is candidate or (search.best and search.best.score < 0):
-            _try_gate(search, candidate)
-    _split_drift(search)
-    best, failed, way = search.best, 0, 0
-    for turn in range(_TURNS):
-        if best is None or (turn > 1 and best.score < HOPELESS):
-            return
-        ways: list[Callable[[Search, Fit], Candidate | None]] = [Search.with_one_fewer, _with_more]
-        if best.fit.terms == 1:
-            ways = [partial(_from_levels, cells=cells) for cells in _FURTHER_CELLS]
-        if failed >= len(ways):
-            return
-        search.keep(new := ways[way % len(ways)](search, best.fit))
-        if new is not None and best.drawn and new.fit.count != best.fit.count:
-            _try_gate(search, new)
-        before, best = best, search.best
-        failed = 0 if best and best.score > before.score + _PROGRESS else failed + 1
-        way += failed > 0 or best is None or best.fit.terms == 1  # what has paid is tried again
+    if (first := search.best) is None:
+        return
+    with ExitStack() as stack:
+        # A partition that does not pay is seldom bettered, so its variations need not wait.
+        ways = _variations(search, first.fit)
+        begun = [stack.enter_context(ahead(way, likely=first.score < 0)) for way in ways]
+        for candidate in sorted(proposed, key=lambda c: -c.score):
+            if search.best is candidate or (search.best and search.best.score < 0):
+                _try_gate(search, candidate)
+        _split_drift(search)
+        _vary(search, first, begun)
