@@ -17,7 +17,7 @@ from sklearn.metrics import adjusted_rand_score
 from benchmarks import real
 from benchmarks.drifting import BORDERLESS
 from benchmarks.rough import GRIDS, ROUGH, ROUGH_BORDER
-from benchmarks.runner import Task, fit, replications, run, seeds
+from benchmarks.runner import FIRST_SEED, Task, fit, replications, run, seeds
 from benchmarks.shapes import ONE_REGION
 from benchmarks.worlds import draw, family_of
 from geospclust.spatial.nearest import nearest_others
@@ -190,10 +190,18 @@ def _verdict(rows: real.Real) -> Task:
     }
 
 
+def _rows(data: str) -> real.Real:
+    """A real file, or else a simulated world."""
+    if data in real.NAMES:
+        return real.load(data)
+    world = draw(data, FIRST_SEED)
+    return real.Real(world.train[[*world.features, "geometry"]], world.train["y"], world.train)
+
+
 def varied(data: str) -> Task:
     """The verdict, and how far it moves with the rows shuffled and the columns reversed, or with
     other rounding."""
-    rows = real.load(data)
+    rows = _rows(data)
     order = rows.X.sample(frac=1, random_state=0).index
     arguments = {name: values[order] for name, values in rows.arguments.items()}
     turned = replace(rows, X=rows.X.loc[order].iloc[:, ::-1], y=rows.y[order], arguments=arguments)
@@ -227,4 +235,4 @@ def firmness(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
 
 
 if __name__ == "__main__":
-    print(json.dumps(_verdict(real.load(sys.argv[1]))))
+    print(json.dumps(_verdict(_rows(sys.argv[1]))))

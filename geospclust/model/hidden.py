@@ -100,7 +100,7 @@ class Hidden:
             return self
         ordered, trim = ordered[curved], len(x) // 200
         low, high = ordered[:, trim], ordered[:, -1 - trim]
-        steps = torch.linspace(0, 1, HINGES + 2, device=x.device).to(x)[1:-1]
+        steps = torch.linspace(0, 1, HINGES + 2, dtype=x.dtype, device=x.device)[1:-1]
         knots = low[:, None] + (high - low).clamp_min(0.1)[:, None] * steps
         units = _hinges(ordered[:, :: len(x) // 2000 + 1], knots)
         line, hinge = units[:, :2], units[:, 2:]

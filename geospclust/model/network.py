@@ -67,7 +67,7 @@ class Network:
 
     def _eta_var(self, x: Tensor, s: Tensor) -> Tensor:
         if self.field is None:
-            return self.posterior.eta_var(self.hidden(x), x.new_zeros(0, len(x)))
+            return self.posterior.eta_var(self.hidden(x).float(), x.new_zeros(0, len(x))).to(x)
         columns, count = self.field.columns(x, s), len(self.field.knots)
         # Between and beyond the knots the field has detail that no basis function carries. It
         # is given the variance of the finest ones.

@@ -106,7 +106,7 @@ class Posterior:
 
     @cached_property
     def _root(self) -> Tensor:
-        return cholesky_factor(self.covariance).mT.float().contiguous()
+        return cholesky_factor(self.covariance).mT.contiguous()
 
     @cached_property
     def _folded(self) -> Tensor:
@@ -124,8 +124,8 @@ class Posterior:
     def eta_var(self, own: Tensor, shared: Tensor, site: Tensor | None = None) -> Tensor:
         """The posterior variance of ``predict``, worked out in the precision of ``shared``."""
         if not len(shared):
-            # As a sum of squares this is safe in single precision, at twice the speed.
-            return (self._root @ own.float()).square_().sum(1).to(own).clamp_min(1e-12)
+            # As a sum of squares this is safe in single precision too.
+            return (self._root.to(own) @ own).square_().sum(1).clamp_min(1e-12)
         cross, smooth = self.cross_covariance.to(shared) @ shared, self._field_variance(shared)
         if site is not None:
             cross, smooth = cross[..., site], smooth[site]

@@ -183,7 +183,8 @@ class Sample:
             torch.as_tensor(labels[self.part], device=problem.y.device), labels.max() + 1
         )
         design = Design(problem, self._hidden, None, exact=True)
-        dense = dense_units(design, fit_experts(design, member, rounds=2), member, width, rng)
+        plain = fit_experts(design, member, rounds=2)
+        dense = dense_units(design, plain, member, width, rng, exact=True)
         if not len(dense):
             return None
         design, other = Design(problem, replace(self._hidden, dense=dense), None, True), copy(self)

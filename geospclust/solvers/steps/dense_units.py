@@ -84,7 +84,7 @@ def absorbed_by(columns: Tensor, weight: Tensor) -> Tensor:
     weighted = columns * weight[:, None]
     gram = weighted @ columns.mT
     gram.diagonal(dim1=1, dim2=2).add_(1)
-    return torch.linalg.solve_triangular(cholesky_factor(gram), weighted, upper=False).float()
+    return torch.linalg.solve_triangular(cholesky_factor(gram), weighted, upper=False).to(weight)
 
 
 def _least_squares(
@@ -101,9 +101,17 @@ def _least_squares(
 
 
 def dense_units(
-    design: Design, estimate: Estimate, member: Tensor, width: int, rng: np.random.Generator
+    design: Design,
+    estimate: Estimate,
+    member: Tensor,
+    width: int,
+    rng: np.random.Generator,
+    exact: bool = False,
 ) -> Tensor:
-    """The weights, ``(H, p + 1)``, of the units of every region that gains by them."""
+    """The weights, ``(H, p + 1)``, of the units of every region that gains by them.
+
+    ``exact`` ones take twice as long, and are the same on any processor.
+    """
     problem = design.problem
     labels, p = member.argmax(0), problem.x.shape[1]
     # A dense unit reads every covariate, so unless all may vary one network serves all regions.
@@ -114,7 +122,8 @@ def dense_units(
         return design.hidden.dense[:0]
 
     def by_region(values: Tensor) -> Tensor:
-        return pad_sequence([values[g] for g in groups], batch_first=True).float()
+        padded = pad_sequence([values[g] for g in groups], batch_first=True)
+        return padded.double() if exact else padded.float()
 
     def own(values: Tensor) -> Tensor:
         return by_region(values.gather(0, labels[None])[0])
@@ -140,7 +149,7 @@ def dense_units(
     unseen = torch.arange(weight.shape[1], device=weight.device) % _HELD_OUT == 0
     flat = random_networks(inputs, width, rng)
     seen = _least_squares(inputs[..., ~unseen], target[:, ~unseen], weight[:, ~unseen])
-    flat = minimise(seen, flat, _TRIAL_STEPS, 0.5)
+    flat = minimise(seen, flat, _TRIAL_STEPS, 0.5, exact)
     blend = (output(flat, inputs) + current) / 2
     gain = (weight * ((target - current).square() - (target - blend).square()))[:, unseen]
     useful = gain.sum(1) > _CONVINCING * gain.square().sum(1).sqrt()
@@ -154,5 +163,5 @@ def dense_units(
         columns = [design.field.columns(problem.x[g], problem.s[g]).T * spread for g in groups]
         absorbed = absorbed_by(pad_sequence(columns, batch_first=True)[useful].mT, weight[useful])
     whole = _least_squares(inputs[useful], target[useful], weight[useful], absorbed)
-    inner = _unpack(minimise(whole, flat[useful], _FULL_STEPS, 0.2), p + 1)[0]
+    inner = _unpack(minimise(whole, flat[useful], _FULL_STEPS, 0.2, exact), p + 1)[0]
     return inner.flatten(0, 1).to(problem.x)

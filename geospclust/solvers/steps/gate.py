@@ -88,7 +88,9 @@ def _fitted(gate: Gate, s: Tensor, misfit: ArrayObjective, steps: int, tolerance
 
     def fit(team: Tensor) -> np.ndarray:
         some = replace(gate, inner=gate.inner[team], outer=gate.outer[team])
-        return descend(objective(some, s, misfit), _array(some.flatten(), gate), steps, tolerance)
+        start = _array(some.flatten(), gate)
+        is_exact = start.dtype == np.float64  # as a gate is whose score may decide a verdict
+        return descend(objective(some, s, misfit), start, steps, tolerance, repeatable=is_exact)
 
     return gate.unflatten(gate.inner.new_tensor(np.vstack(in_parallel(fit, teams))))
 

@@ -17,6 +17,7 @@ from torch import Tensor
 _HISTORY = 12
 _UPPER = np.triu(np.ones((_HISTORY, _HISTORY)))
 _CHECK_EVERY = 10
+_FINE, _COARSE = 2.0**-24, 2.0**-12  # the grids of a repeatable descent's moves, and of its losses
 
 # Each gives every member's loss and its gradient: in the parameters, or in a network's outputs.
 Objective = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -38,25 +39,41 @@ def _inverse_hessian_times(
     return (inner + moves.mT @ second)[..., 0]
 
 
+def _on_grid(values: np.ndarray, grid: float) -> np.ndarray:
+    return np.rint(values / grid) * grid
+
+
 @np.errstate(over="ignore", invalid="ignore")  # a step that overflows is refused like any other
 def descend(
-    objective: ArrayObjective, point: np.ndarray, steps: int, tolerance: float
+    objective: ArrayObjective,
+    point: np.ndarray,
+    steps: int,
+    tolerance: float,
+    repeatable: bool = False,
 ) -> np.ndarray:
     """Minimise ``objective``, which maps parameters ``(M, P)`` to losses and their gradients.
 
     Stops once ten steps lower the mean loss by less than ``tolerance``. Gradients are worked
     out by the caller because at these sizes autograd would double the cost.
+
+    A hundred steps on a network magnify the last digit until it is the first. So a ``repeatable``
+    descent rounds to grids far coarser than double precision, and takes one path on any processor.
     """
+
+    def evaluated(point: np.ndarray) -> list[np.ndarray]:
+        return [_on_grid(v, _COARSE) if repeatable else v for v in objective(point)]
+
     point = point.copy()
-    loss, gradient = objective(point)
+    loss, gradient = evaluated(point)
     # Past moves and the changes of gradient that they brought, oldest first.
     moves, changes = np.zeros((2, len(point), _HISTORY, point.shape[1]), point.dtype)
     scale = 0.5 / np.linalg.norm(gradient, axis=1, keepdims=True).clip(1e-6)
     length, checked = np.ones_like(scale), loss.mean()
     for step in range(1, steps + 1):
         move = -length * _inverse_hessian_times(gradient, moves, changes, scale)
+        move = _on_grid(move, _FINE) if repeatable else move
         trial = point + move
-        new_loss, new_gradient = objective(trial)
+        new_loss, new_gradient = evaluated(trial)
         change = new_gradient - gradient
         for m, curvature in enumerate(np.vecdot(move, change)):
             if not new_loss[m] < loss[m]:
@@ -75,7 +92,9 @@ def descend(
     return point
 
 
-def minimise(objective: Objective, start: Tensor, steps: int, tolerance: float) -> Tensor:
+def minimise(
+    objective: Objective, start: Tensor, steps: int, tolerance: float, repeatable: bool = False
+) -> Tensor:
     """``descend``, for an objective on tensors."""
 
     def on_arrays(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -83,5 +102,5 @@ def minimise(objective: Objective, start: Tensor, steps: int, tolerance: float) 
         return loss.cpu().numpy(), gradient.cpu().numpy()
 
     with torch.inference_mode():
-        found = descend(on_arrays, start.cpu().numpy(), steps, tolerance)
+        found = descend(on_arrays, start.cpu().numpy(), steps, tolerance, repeatable)
     return start.new_tensor(found)

@@ -141,3 +141,9 @@ def test_neither_order_nor_rounding_changes_a_real_verdict(data):
     real_file("medicaid.parquet")
     found = finding.varied(data)
     assert found["same"] and found["moved"] < 0.1 and found["ari"] > 0.98
+
+
+@pytest.mark.slow
+def test_neither_order_nor_rounding_changes_the_score_of_borders_that_a_gate_draws():
+    found = finding.varied("five regions")
+    assert found["k"] == 5 and found["moved"] < 0.01
