@@ -104,7 +104,7 @@ def _slopes(scale: float, jobs: int) -> pd.DataFrame:
         "Ratio": (ours["rmse"] / theirs["rmse"]).map("{:.2f}".format),
         "95% bounds cover": ours["covered"].map("{:.0%}".format),
         "MGWR's cover": theirs["covered"].map("{:.0%}".format),
-        "Time, of MGWR's": (ours["seconds"] / theirs["seconds"]).map("{:.3f}".format),
+        "Time ÷ MGWR's": (ours["seconds"] / theirs["seconds"]).map("{:.3f}".format),
     }
     return pd.DataFrame(columns).reset_index(names="World")
 

@@ -104,7 +104,7 @@ def known(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
         "Regions": found["k"],
         "Evidence": found["evidence"].map("{:+.0f}".format),
         "Known border followed": found["followed"].map("{:.0%}".format),
-        "Ours on state lines": found["on_lines"].map("{:.0%}".format),
+        "Drawn border on state lines": found["on_lines"].map("{:.0%}".format),
     }
     yield "medicaid", pd.DataFrame(columns)
 
@@ -171,8 +171,8 @@ def simulated(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
             {
                 "Worlds": kind,
                 "True K": truth,
-                "K found": f"{found['right'].sum()} of {len(found)}",
-                "One region": (found["k"] == 1).sum(),
+                "Runs with the right K": f"{found['right'].sum()} of {len(found)}",
+                "Runs with one region": (found["k"] == 1).sum(),
                 "Of those, unclear": found["unclear"].sum(),
                 "ARI": f"{found['ari'].mean():.2f}" if truth > 1 else "",
             }

@@ -106,7 +106,15 @@ def tables(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
     yield (
         "families",
         pd.DataFrame(
-            rows, columns=["Family", "Misclassified", "Worst", "Deviance", "mgwr's", "True mean's"]
+            rows,
+            columns=[
+                "Family",
+                "Misclassified",
+                "Worst",
+                "Deviance",
+                "mgwr's",
+                "Deviance of the true model",
+            ],
         ),
     )
 

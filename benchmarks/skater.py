@@ -65,6 +65,6 @@ def tables(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
         "Year": theirs["year"],
         "Regions given": theirs["count"],
         "Known border followed": theirs["followed"].map("{:.0%}".format),
-        "Its own on state lines": theirs["on_lines"].map("{:.0%}".format),
+        "Drawn border on state lines": theirs["on_lines"].map("{:.0%}".format),
     }
     yield "skater-medicaid", pd.DataFrame(columns)

@@ -119,7 +119,7 @@ def _row(data: str, none: pd.DataFrame, one: pd.DataFrame) -> Task:
         "Data": data,
         "Cuts": len(one),
         "95% bounds cover": f"{(one['z'].abs() < 1.96).mean():.0%}",
-        "RMSE, of rdrobust's": f"{ratio:.2f}",
+        "RMSE ÷ rdrobust's": f"{ratio:.2f}",
         "No step: rejected at 5%": f"{(none['p'] < 0.05).mean():.0%}",
         "Mean p": f"{none['p'].mean():.2f}",
         "Least p": f"{none['p'].min():.1g}",
@@ -136,7 +136,7 @@ def tables(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
         ]
     rows = [_row(data, *pair) for data, pair in found.items()]
     together = (pd.concat([found[data][k] for data in FILES]) for k in (0, 1))
-    rows.append(_row("All the real files", *together) | {"RMSE, of rdrobust's": ""})
+    rows.append(_row("All the real files", *together) | {"RMSE ÷ rdrobust's": ""})
     yield "steps", pd.DataFrame(rows)
 
     change = run(medicaid_change, [{"peer": True}]).iloc[0]

@@ -114,5 +114,5 @@ def costs(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
     ]
     yield (
         "surface-cost",
-        pd.DataFrame([cells], columns=["Cells", "Seconds", "Speed, of `predict`'s", "GB"]),
+        pd.DataFrame([cells], columns=["Cells", "Seconds", "Times as fast as `predict`", "GB"]),
     )

@@ -70,8 +70,8 @@ def tables(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
             {
                 "Curve": shape + ", alike everywhere" * (not differs),
                 "ARI with the response's zones": f"{found['ari'].mean():.2f}" * differs,
-                "With the level's": f"{found['by_level'].mean():.2f}",
-                "Within 10 units": f"{(np.abs(errors) <= 10).sum()} of {len(errors)}",
+                "ARI with the level's zones": f"{found['by_level'].mean():.2f}",
+                "Best rate within 10 units": f"{(np.abs(errors) <= 10).sum()} of {len(errors)}",
                 "Bounds cover": f"{covered.sum()} of {len(covered)}",
                 "Said to support no zones": f"{found['denied'].sum()} of {len(found)}",
             }

@@ -154,7 +154,9 @@ def tables(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
     columns = {
         "King County, 10 zones: RMSE": np.sqrt(loss["King County"]).map("{:.4f}".format),
         "Belgium, 5 zones: deviance": loss["Belgium"].map("{:.4f}".format),
-        "Share of the smooth level's gain": (gain / gain["smooth level"]).map("{:.0%}".format),
+        "Belgium: share of the smooth level's gain": (gain / gain["smooth level"]).map(
+            "{:.0%}".format
+        ),
     }
     yield "zoning", pd.DataFrame(columns).reset_index(names="Model")
 
@@ -196,7 +198,7 @@ def shapes(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
     slopes = run(other_half, [{"seed": s} for s in seeds(replications(6, scale))], jobs)
     rows = [
         (
-            f"Slope of the other half of Belgium on `{name}`",
+            f"Slope of held-out relativities on `{name}`",
             len(slopes),
             f"{slopes[name].mean():.2f}",
         )
@@ -208,7 +210,7 @@ def shapes(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
             covered, [{"learned": learned, "follows": follows, "seed": s} for s in some], jobs
         )
         zones = (
-            f"{'learned' if learned else 'given'} zones{', which a covariate follows' * follows}"
+            f"{'learned' if learned else 'given'} zones{', correlated with a covariate' * follows}"
         )
         rows.append((f"95% bounds cover: {zones}", len(found), f"{found['share'].mean():.0%}"))
     yield "relativities", pd.DataFrame(rows, columns=["Check", "Replications", "Result"])
