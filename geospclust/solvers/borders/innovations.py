@@ -270,6 +270,7 @@ class Innovations:
     def spread(self, values: np.ndarray) -> Spread:
         known, rest = self._parts
         rest = rest * (1 + self.roughness.local @ self._local_sizes(values)) ** 2
+        rest = rest.clip(_LEAST_VARIANCE)  # or exact data would gain by how its rounding fell
         # The t's excess kurtosis is that of the rest alone, diluted by the known noise.
         share = (rest / (known + rest)).clip(0.01)
         return Spread(known + rest, _TAILS / share**2, self._count)

@@ -40,6 +40,14 @@ def test_a_rough_world_has_no_border(name):
     assert "No sharp border was found" in str(verdict)
 
 
+@pytest.mark.filterwarnings("ignore::geospclust.GeospclustWarning")
+@pytest.mark.parametrize("seed", [200, 201, 202])
+def test_a_response_with_no_noise_and_no_border_gets_none(seed):
+    rows = Rough().draw(seed, 700).train[["x1", "x2", "geometry"]]
+    verdict = fit(rows.assign(y=rows["x1"] + rows["x2"] / 2), "auto").verdict_
+    assert verdict.evidence < -WIDE
+
+
 def test_the_order_of_rows_and_columns_changes_nothing(stepped):
     world, model = stepped
     rows = world.train.sample(frac=1, random_state=0)[["geometry", "y", *world.features[::-1]]]
