@@ -15,7 +15,8 @@ hooks: [docs/make_pages.py]
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.sections, navigation.footer]
+  # toc.integrate leaves the page wide enough for a line of code.
+  features: [content.code.copy, navigation.sections, navigation.footer, toc.integrate]
 markdown_extensions:
   - tables
   - toc: { permalink: true }

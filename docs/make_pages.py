@@ -85,7 +85,9 @@ def on_files(files: Any, config: Any) -> Any:
 def _formula(found: re.Match[str]) -> str:
     """As MathML, with the characters that Markdown would act on written as entities."""
     text = convert(found[2], display="block" if found[1] == "$$" else "inline")
-    text = re.sub(r"[|*_\\\[\]]", lambda mark: f"&#{ord(mark[0])};", text)
+    if "\\" in text:  # the converter prints a command that it does not know
+        _LOG.warning("A formula has an unknown command: %s", found[2])
+    text = re.sub(r"[|*_\[\]]", lambda mark: f"&#{ord(mark[0])};", text)
     return f"<span>{text}</span>"  # or at the start of a line it would end the paragraph
 
 
