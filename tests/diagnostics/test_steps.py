@@ -258,7 +258,7 @@ def test_the_slope_of_a_covariate_with_few_values_is_taken_between_them():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::geospclust.GeospclustWarning")
-@pytest.mark.parametrize("data", [name for name in real.NAMES if name != "Belgium"])
+@pytest.mark.parametrize("data", real.NAMES)
 def test_maps_of_effects_agree_with_the_model_on_real_files(data):
     """Where a map says clearly that more lowers the response, more must not clearly raise it."""
     real_file("kc_house_data.csv")
