@@ -19,13 +19,14 @@ from geospclust.model.small_systems import backward, factorise
 from geospclust.parallel import in_parallel, pieces
 
 _NEIGHBOURS = 24  # more predict slightly better, at a cost that grows with the cube
+_FAR = 100  # ranges; an exponential that underflows is slow
 _CHUNK = 400  # places kriged at once, so that their matrices stay in the processor's cache
 
 
 def correlations(places: np.ndarray, ranges: Sequence[float]) -> list[np.ndarray]:
     """At each range, those ``(k, k, n)`` within each of n sets of k places ``(axes, k, n)``."""
-    apart = np.sqrt(sum((axis[:, None] - axis) ** 2 for axis in places))
-    return [np.exp(apart / -reach) for reach in ranges]
+    apart = torch.from_numpy(sum((axis[:, None] - axis) ** 2 for axis in places)).sqrt_()
+    return [(apart / -reach).clamp_min_(-_FAR).exp_().numpy() for reach in ranges]
 
 
 def krige(covariance: np.ndarray, nugget: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -57,9 +57,9 @@ class Network:
         eta = self.combined(self.posterior.weight, x)
         return eta if self.field is None else eta + self.field.surface(self.posterior.shared, x, s)
 
-    def eta(self, x: Tensor, s: Tensor) -> Tensor:
-        """The whole linear predictor but for the offset, ``(K, n)``."""
-        eta = self.smooth(x, s) + self.rough(s)[0]
+    def eta(self, x: Tensor, s: Tensor, rough: Tensor | None = None) -> Tensor:
+        """The linear predictor but for the offset, ``(K, n)``. ``rough`` may be known already."""
+        eta = self.smooth(x, s) + (self.rough(s)[0] if rough is None else rough)
         if self.likeness is not None:
             eta += self.likeness(self.combined(self.likeness.weight, x), s)
         return eta.clamp_(*self.bounds)

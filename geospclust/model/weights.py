@@ -13,6 +13,9 @@ import torch
 from scipy import linalg
 from torch import Tensor
 
+from geospclust.parallel import in_parallel, pieces
+
+_BLOCK = 128  # columns of a factor that are inverted at once
 _VARIANCES = (1e-8, 1e4)
 _POOLING = 1.5  # well-measured weights that its kind's typical variance counts for in a group
 
@@ -73,10 +76,20 @@ class Weights:
     def covariance(self) -> Tensor:
         return torch.cholesky_inverse(self.factor)
 
-    @property
+    @cached_property
     def measured(self) -> Tensor:
-        """The share of each weight that the data, and not the prior, has determined."""
-        return 1 - self.covariance.diagonal(dim1=-2, dim2=-1) / self.prior
+        """The share of each weight that the data, and not the prior, has determined.
+
+        The variances need only the factor's inverse, whose upper half is known to be zero.
+        """
+
+        def variances(some: slice) -> Tensor:
+            factor = self.factor[..., some.start :, some.start :]
+            unit = torch.eye(factor.shape[-1], some.stop - some.start).to(factor)
+            return torch.linalg.solve_triangular(factor, unit, upper=False).square_().sum(-2)
+
+        blocks = pieces(self.factor.shape[-1], _BLOCK)
+        return 1 - torch.cat(in_parallel(variances, blocks), -1) / self.prior
 
     @property
     def occam(self) -> Tensor:

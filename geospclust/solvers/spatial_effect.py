@@ -32,7 +32,8 @@ from geospclust.solvers.steps.solution import SHAPING_ROWS, Solution
 from geospclust.spatial.links import links_of, triangulated
 
 _SAMPLE_ROWS = (5000, 10_000)  # between these, a third of the rows; more do not predict better
-_PASSES, _UPDATES = 4, 3  # over the sample; and of the variances, once all rows are in
+_PASSES = 4  # over the sample, or half as many if the other rows are to follow
+_UPDATES = 3  # of the variances, once all rows are in
 _CONVINCING = 6.0  # log evidence. Terms are picked and variances fitted, so chance gives 2 or 3
 _WORTH_KEEPING = 1.0  # log evidence that a slope's drift must add
 _SLIGHT = 0.25  # a difference in level that is under this share of that in the slopes is not named
@@ -295,7 +296,7 @@ def fit_spatial_effect(
     sample = problem.take(some).capped()
     terms = Terms.of(sample, labels[some], plain)
     rows = Whole(sample, labels[some], terms)
-    fit = settled(rows, Fit.initial(rows), _PASSES)
+    fit = settled(rows, Fit.initial(rows), _PASSES // (1 + (len(sample) < len(problem))))
 
     def tested(equations: _Equations) -> tuple[Weights, Changes]:
         columns = rows.columns

@@ -85,22 +85,23 @@ def descent(
     effects = posterior.mean.numpy().reshape(-1, terms)
     covariance = posterior.covariance.numpy()
     gain = float(posterior.evidence)
+    fill = np.stack([np.bincount(labels, share) for share in fill])
 
     def profit(owner: np.ndarray, pairs: np.ndarray, saved: np.ndarray) -> np.ndarray:
         saved = saved + piece_cost(model.sample) * (saved > 0)
         net = saved - _losses(covariance, effects, prior, pairs)
-        small = too_small(fill, owner[labels], len(effects))[pairs].any(axis=0)
+        small = too_small(fill, owner, len(effects))[pairs].any(axis=0)
         if small.any() and (len(effects) <= _FEW or net.max() <= 0):
             return np.where(small, net, -np.inf)
         return np.where((net > 0) | (net.max() <= 0), net, -np.inf)
 
-    if not too_small(fill, labels, len(effects)).any():
+    if not too_small(fill, np.arange(len(effects)), len(effects)).any():
         yield Stage(labels, effects, gain)
     links, prices = contracted(model.sample.links, labels, prices)
     for owner, pairs in merge(links, prices, (len(effects), 2), profit, _PACE, _FEW):
         covariance, effects, lost = _as_one(covariance, effects, prior, pairs)
         gain -= lost
-        if not too_small(fill, owner[labels], len(effects)).any():
+        if not too_small(fill, owner, len(effects)).any():
             yield Stage(owner[labels], effects, gain)
 
 

@@ -23,6 +23,7 @@ from geospclust.solvers.latent.innovations import (
     Innovations,
     Roughness,
     first_roughness,
+    sparse_product,
 )
 from geospclust.solvers.latent.observed import Observed
 
@@ -157,7 +158,10 @@ class Linearised(Residuals[_Rows]):
 
     def _with_shared(self, weighted: np.ndarray) -> np.ndarray:
         """The products of weighted innovations with those of the shared columns."""
-        return self.innovations.transposed(weighted).T @ self.sample.columns.values
+        by_row, shared = self.innovations.transposed(weighted).T, self.sample.columns.values
+        if sparse.issparse(by_row):
+            return sparse_product(sparse.csr_array(by_row), shared)
+        return by_row @ shared
 
     def _products(self, columns: sparse.csr_array) -> tuple[np.ndarray, ...]:
         """These columns' products with one another, the shared columns and the response."""

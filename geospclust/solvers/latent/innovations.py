@@ -35,11 +35,23 @@ _MEDIAN_SIZE = 0.6745  # of a standard normal
 _CHUNK = 2000  # rows multiplied at once
 
 
-def _product(matrix: sparse.csr_array, dense: np.ndarray) -> np.ndarray:
+def sparse_product(matrix: sparse.csr_array, dense: np.ndarray) -> np.ndarray:
     """``matrix @ dense``. Given room for the result, torch takes half of scipy's time."""
     out = torch.from_numpy(np.empty((matrix.shape[0], dense.shape[1])))
     torch.addmm(out, sparse_tensor(matrix, out), torch.from_numpy(dense), beta=0, out=out)
     return out.numpy()
+
+
+def _quadratic_form(symmetric: sparse.csr_array, columns: np.ndarray) -> np.ndarray:
+    """``columns.T @ symmetric @ columns``, from one triangle."""
+    upper = sparse.triu(symmetric, format="csr")
+    upper.setdiag(upper.diagonal() / 2)
+
+    def of_rows(some: slice) -> np.ndarray:
+        return columns[some].T @ sparse_product(upper[some], columns)
+
+    half = reduce(np.add, in_parallel(of_rows, pieces(len(columns), _CHUNK)))
+    return half + half.T
 
 
 @dataclass(frozen=True)
@@ -203,13 +215,13 @@ class Innovations:
         The innovations are not kept, since fresh memory for them costs a third as much again.
         """
         *first, last = self._factors
-        columns = _product(first[0], columns) if first else columns
+        columns = sparse_product(first[0], columns) if first else columns
         last = sparse.csr_array(sparse.diags_array(scale) @ last)
         if len(scale) > 2 * len(columns):  # with several orders, this has the fewer rows
-            return columns.T @ _product(sparse.csr_array(last.T @ last), columns)
+            return _quadratic_form(sparse.csr_array(last.T @ last), columns)
 
         def gram(some: slice) -> np.ndarray:
-            part = _product(last[some], columns)
+            part = sparse_product(last[some], columns)
             return part.T @ part
 
         return reduce(np.add, in_parallel(gram, pieces(len(scale), _CHUNK)))

@@ -45,7 +45,7 @@ class Places:
         Those whose coefficients may differ from place to place. The first ``rough`` of them may
         also be alike at nearby places, as the level is.
     cluster : ndarray, (n,), optional
-        Rows with one value share noise: a level, and one that wanders, as it does along a strip.
+        Rows with one value share noise: a level, and a field within the group.
     spacing : float, optional
         The unit of the ranges. By default, the typical distance between neighbours.
 
@@ -116,6 +116,8 @@ class Places:
         size = np.bincount(self.site, size) / self.size
         found = []
         for count in _SCALE_FROM:
-            median = np.median(size[self._around[:, :count]], axis=1)
+            around = np.sort(size[self._around[:, :count]])  # several times as quick as np.median
+            middle = around.shape[1] // 2
+            median = (around[:, middle] + around[:, -1 - middle]) / 2
             found.append(median / (median.mean() + 1e-300) - 1)
         return np.array(found)

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from geospclust.model.kriging import Kriging
 from geospclust.model.network import Network
@@ -37,7 +38,7 @@ def _without_own_levels(kriging: Kriging) -> Kriging | None:
     )
 
 
-def _among_neighbours(problem: Problem, network: Network) -> Network:
+def _among_neighbours(problem: Problem, network: Network, rough: Tensor) -> Network:
     """The model with the slopes that hold among neighbours, by Mundlak's correction.
 
     The drift's prior takes it to be unrelated to the covariates, so a covariate that follows the
@@ -45,7 +46,7 @@ def _among_neighbours(problem: Problem, network: Network) -> Network:
     The residuals' slope on it is added to the covariate's, and the pattern's share to the level.
     """
     assert network.field is not None
-    eta = network.eta(problem.x, problem.s)[0] + problem.offset
+    eta = network.eta(problem.x, problem.s, rough)[0] + problem.offset
     score, weight = problem.likelihood.slope(eta, network.noise[0])
     sites = problem.sites
     lines = problem.x.T
@@ -63,8 +64,8 @@ def _among_neighbours(problem: Problem, network: Network) -> Network:
     return replace(network, posterior=replace(network.posterior, weight=experts, shared=shared))
 
 
-def smooth_model(problem: Problem, plain: Solution, is_crowded: bool) -> Network:
-    """The whole model, from a ``plain`` expert for one region.
+def smooth_model(problem: Problem, plain: Solution, is_crowded: bool) -> tuple[Network, Tensor]:
+    """The whole model, from a ``plain`` expert for one region, and its rough field at the rows.
 
     Unless places are crowded with rows, a place's own level is that of one house or so. It is then
     left out, or zones would follow single responses.
@@ -73,4 +74,5 @@ def smooth_model(problem: Problem, plain: Solution, is_crowded: bool) -> Network
     network = fit_network(problem, plain, labels, insist=True)[0]
     if network.kriging is not None and not is_crowded:
         network = replace(network, kriging=_without_own_levels(network.kriging))
-    return _among_neighbours(problem, network)
+    rough = network.rough(problem.s)[0]
+    return _among_neighbours(problem, network, rough), rough

@@ -86,17 +86,17 @@ class Zoner:
         labels = torch.zeros_like(self.rows)
         self.problem = problem
         self.plain = given_regions(problem, labels, 1, settings)
-        self.network = smooth_model(problem, self.plain, is_crowded)
-        self._coefficients, self._terms = self._located(problem)
-        self.eta = self.network.eta(problem.x, problem.s)[0] + problem.offset
+        self.network, rough = smooth_model(problem, self.plain, is_crowded)
+        self._coefficients, self._terms = self._located(problem, rough)
+        self.eta = self.network.eta(problem.x, problem.s, rough)[0] + problem.offset
         self.information = problem.likelihood.information(self.eta, self.network.noise[0])
 
-    def _located(self, rows: Problem) -> tuple[Tensor, Tensor]:
+    def _located(self, rows: Problem, rough: Tensor) -> tuple[Tensor, Tensor]:
         """The local coefficients that zones are to summarise, and their terms: both ``(q, n)``."""
         field = self.network.field
         assert field is not None
         coefficients = field.surfaces(self.network.posterior.shared, rows.s)
-        coefficients[0] += self.network.rough(rows.s)[0]
+        coefficients[0] += rough
         terms = torch.cat([torch.ones_like(rows.y)[None], term_values(field.terms, rows.x)])
         free = torch.ones_like(terms[:, 0], dtype=torch.bool)
         free[0] = not rows.by_response
@@ -106,8 +106,9 @@ class Zoner:
 
     def common(self, rows: Problem) -> tuple[Tensor, Tensor]:
         """At any rows, the linear predictor without what the zones summarise, and with it."""
-        eta = self.network.eta(rows.x, rows.s)[0] + rows.offset
-        coefficients, terms = self._located(rows)
+        rough = self.network.rough(rows.s)[0]
+        eta = self.network.eta(rows.x, rows.s, rough)[0] + rows.offset
+        coefficients, terms = self._located(rows, rough)
         return eta - (coefficients * terms).sum(0), eta
 
     def departures(self, labels: Tensor, count: int, are_learned: bool) -> Tensor:
