@@ -53,8 +53,7 @@ plugin: .venv/.package
 
 benchmarks: .venv/.package
 	$(INSTALL) --editable ".[benchmarks]"
-	$(BIN)/python -m benchmarks known lines score firmness false-borders steps time drift zones zoning \
-		stability trials paper shapes houses outcomes coverage meuse speed scale --docs
+	$(BIN)/python -m benchmarks all --docs
 
 .venv/.package: pyproject.toml requirements-dev.txt
 	$(PYTHON) -m venv .venv

@@ -27,18 +27,15 @@ from benchmarks import (
 from benchmarks.runner import markdown
 
 STUDIES = {
-    "drift": drift.tables,
-    "known": finding.known,
-    "score": finding.simulated,
+    "borders": finding.tables,
     "lines": lines.tables,
     "firmness": firmness.tables,
     "false-borders": firmness.false_borders,
     "steps": steps.tables,
     "time": panels.tables,
-    "zoning": zoning.tables,
-    "zones": zoning.shapes,
+    "effects": drift.tables,
+    "zones": zoning.tables,
     "trials": trials.tables,
-    "stability": houses.stability,
     "paper": paper.tables,
     "shapes": generality.shapes,
     "houses": houses.tables,
@@ -60,12 +57,12 @@ def publish(name: str, table: str) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("studies", nargs="+", choices=STUDIES)
+    parser.add_argument("studies", nargs="+", choices=[*STUDIES, "all"])
     parser.add_argument("--scale", type=float, default=1, help="multiply the replications")
     parser.add_argument("--jobs", type=int, default=-1, help="replications to run at once")
     parser.add_argument("--docs", action="store_true", help="write the tables into docs/")
     arguments = parser.parse_args()
-    for study in arguments.studies:
+    for study in STUDIES if "all" in arguments.studies else arguments.studies:
         for name, table in STUDIES[study](arguments.scale, arguments.jobs):
             print(f"\n{name}\n\n{markdown(table)}", flush=True)
             if arguments.docs:

@@ -1,4 +1,4 @@
-"""Borders against drift: the verdict, the maps of effects, and their bounds."""
+"""Maps of effects, and the bounds on effects."""
 
 from __future__ import annotations
 
@@ -9,23 +9,11 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import peers
-from benchmarks.drifting import BORDERLESS, CONSTANT, ONE_BORDER
+from benchmarks.drifting import CONSTANT
 from benchmarks.runner import Task, fit, replications, run, seeds
-from benchmarks.worlds import draw, family_of
+from benchmarks.worlds import draw
 
 _SURFACES = ("MGWR surfaces", "random slopes")
-
-
-def verdict(design: str, seed: int) -> Task:
-    world = draw(design, seed)
-    model = fit(world, seed, n_regions="auto", family=family_of(design))
-    varying = [x for x in world.features if world.train[f"true_{x}"].nunique() > 1]
-    named = model.verdict_.varying == varying
-    return {
-        "right": model.n_regions_ == world.n_regions,
-        "kind": model.verdict_.kind,
-        "named": named,
-    }
 
 
 def local_slopes(design: str, method: str, seed: int) -> Task:
@@ -60,25 +48,10 @@ def bounds(design: str, seed: int) -> Task:
     return {"covered": np.mean(error < half), "half": np.mean(half), "squared": np.mean(error**2)}
 
 
-def _verdicts(scale: float, jobs: int) -> pd.DataFrame:
-    names = [*BORDERLESS, *ONE_BORDER]
-    tasks = [{"design": d, "seed": s} for s in seeds(replications(20, scale)) for d in names]
-    return pd.DataFrame(
-        {
-            "World": design,
-            "True K": 1 + (design in ONE_BORDER),
-            "Auto finds K": f"{part['right'].sum()} of {len(part)}",
-            "Unclear": (part["kind"] == "unclear").sum(),
-            "Names exactly what varies": part["named"].sum(),
-        }
-        for design, part in run(verdict, tasks, jobs).groupby("design", sort=False)
-    )
-
-
 def _slopes(scale: float, jobs: int) -> pd.DataFrame:
     tasks = [
         {"design": d, "method": m, "seed": s}
-        for s in seeds(replications(5, scale))
+        for s in seeds(replications(2, scale))
         for d in _SURFACES
         for m in ("geospclust", "MGWR")
     ]
@@ -96,9 +69,9 @@ def _slopes(scale: float, jobs: int) -> pd.DataFrame:
 
 
 def _bounds(scale: float, jobs: int) -> pd.DataFrame:
-    tasks = [{"design": d, "seed": s} for d in CONSTANT for s in seeds(replications(100, scale))]
+    tasks = [{"design": d, "seed": s} for d in CONSTANT for s in seeds(replications(30, scale))]
     local = (*_SURFACES, "drift, correlated covariates")
-    tasks += [{"design": d, "seed": s} for d in local for s in seeds(replications(20, scale))]
+    tasks += [{"design": d, "seed": s} for d in local for s in seeds(replications(6, scale))]
     groups = run(bounds, tasks, jobs).groupby("design", sort=False)
     means = groups.mean()
     columns = {
@@ -111,6 +84,5 @@ def _bounds(scale: float, jobs: int) -> pd.DataFrame:
 
 
 def tables(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
-    yield "verdicts", _verdicts(scale, jobs)
     yield "bounds", _bounds(scale, jobs)
     yield "local-slopes", _slopes(scale, jobs)

@@ -11,15 +11,13 @@ import shapely
 from sklearn.metrics import adjusted_rand_score
 
 from benchmarks import real
-from benchmarks.drifting import BORDERLESS
+from benchmarks.drifting import BORDERLESS, ONE_BORDER
 from benchmarks.rough import GRIDS, ROUGH, ROUGH_BORDER
 from benchmarks.runner import Task, fit, replications, run, seeds
 from benchmarks.shapes import ONE_REGION
 from benchmarks.worlds import draw, family_of
 from geospclust.spatial.nearest import nearest_others
 
-# Each file's real lines, along which steps are planted.
-LINES = {"NCOVR": "STATE_NAME", "King County": "zipcode"}
 _UNIFORM = (*ONE_REGION, "overdispersed, one region", "binomial, one region")
 
 
@@ -53,15 +51,10 @@ def medicaid(year: int) -> Task:
     return found | against_medicaid(rows, model.labels_)
 
 
-def _lines_of(data: str, rows: real.Real) -> np.ndarray:
-    table = pd.read_csv(real.DATA / "kc_house_data.csv") if data == "King County" else rows.whole
-    return pd.factorize(table[LINES[data]], sort=True)[0]
-
-
-def planted(data: str, step: float, seed: int) -> Task:
-    """A random third of the states or ZIP codes is raised by ``step``."""
-    rows = real.load(data)
-    unit, pairs = _lines_of(data, rows), neighbours(rows)
+def planted(step: float, seed: int) -> Task:
+    """A random third of the states in NCOVR is raised by ``step``."""
+    rows = real.load("NCOVR")
+    unit, pairs = pd.factorize(rows.whole["STATE_NAME"], sort=True)[0], neighbours(rows)
     raised = (np.random.default_rng(seed).permutation(unit.max() + 1) % 3 == 0)[unit]
     model = replace(rows, y=rows.y + step * raised).fit(0)
     ours, true = _divides(model.labels_, pairs), _divides(raised, pairs)
@@ -88,17 +81,7 @@ def across_the_middle(data: str, step: float, seed: int) -> Task:
     }
 
 
-def known(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
-    found = run(medicaid, [{"year": year} for year in (2014, 2015, 2016)], jobs)
-    columns = {
-        "Year": found["year"],
-        "Regions": found["k"],
-        "Evidence": found["evidence"].map("{:+.0f}".format),
-        "Known border followed": found["followed"].map("{:.0%}".format),
-        "Drawn border on state lines": found["on_lines"].map("{:.0%}".format),
-    }
-    yield "medicaid", pd.DataFrame(columns)
-
+def _least_steps(scale: float, jobs: int) -> pd.DataFrame:
     files, some = ("NCOVR", "Las Rosas", "Berlin", "King County"), seeds(replications(4, scale))
     least = run(least_step, [{"data": data} for data in files], jobs).set_index("data")["step"]
     least = least.map(lambda step: float(f"{step:.2g}"))
@@ -113,44 +96,51 @@ def known(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
         f"Found at {k} times that": [f"{v.sum()} of {len(v)}" for v in found[:, at]]
         for at, k in enumerate(times)
     }
-    yield "least-step", pd.DataFrame({"Data": files, "`least_step`": least.to_numpy()} | counts)
+    return pd.DataFrame({"Data": files, "`least_step`": least.to_numpy()} | counts)
 
 
-def searched(design: str, given: bool, seed: int) -> Task:
+def searched(design: str, seed: int) -> Task:
     world = draw(design, seed)
-    model = fit(world, seed, family=family_of(design), **({} if given else {"n_regions": "auto"}))
-    outcome = model._findings.result.outcome
+    model = fit(world, seed, family=family_of(design), n_regions="auto")
+    slopes = world.train.filter(like="true_x")
+    varying = [name.removeprefix("true_") for name in slopes if slopes[name].nunique() > 1]
     return {
         "k": model.n_regions_,
         "right": model.n_regions_ == world.n_regions,
         "ari": adjusted_rand_score(world.train["true_region"], model.labels_),
-        "unclear": bool(outcome and outcome.in_doubt and model.n_regions_ == 1),
+        "unclear": model.verdict_.kind == "unclear",
+        "named": model.verdict_.varying == varying if varying else np.nan,
     }
 
 
-def simulated(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
-    jagged = ["jagged grid, noise 0.1"]
+def _simulated(scale: float, jobs: int) -> pd.DataFrame:
     kinds = {
-        "The grids": (GRIDS, 10, False),
-        "Jagged grids at a noise of 0.1, K given": (jagged, 20, True),
-        **{name.capitalize(): ([name], 20, False) for name in ROUGH_BORDER},
-        **{name.capitalize(): ([name], 25, False) for name in ROUGH},
-        "Drifting, with no border": (BORDERLESS, 12, False),
-        "One function, with or without a field": (_UNIFORM, 12, False),
+        "The grids": (GRIDS, 10),
+        **{name.capitalize(): ([name], 20) for name in ROUGH_BORDER},
+        "Drifting, with a border": (ONE_BORDER, 6),
+        "Rough, with no border": (ROUGH, 25),
+        "Drifting, with no border": (BORDERLESS, 10),
+        "One function, with or without a field": (_UNIFORM, 10),
     }
     rows = []
-    for kind, (designs, usual, given) in kinds.items():
+    for kind, (designs, usual) in kinds.items():
         some = seeds(replications(usual, scale))
-        tasks = [{"design": d, "given": given, "seed": s} for d in designs for s in some]
-        found, truth = run(searched, tasks, jobs), draw(next(iter(designs)), 0).n_regions
+        found = run(searched, [{"design": d, "seed": s} for d in designs for s in some], jobs)
+        truth, named = draw(next(iter(designs)), 0).n_regions, found["named"].dropna()
         rows.append(
             {
                 "Worlds": kind,
                 "True K": truth,
-                "Runs with the right K": f"{found['right'].sum()} of {len(found)}",
-                "Runs with one region": (found["k"] == 1).sum(),
-                "Of those, unclear": found["unclear"].sum(),
+                "Right K": f"{found['right'].sum()} of {len(found)}",
+                "One region": (found["k"] == 1).sum(),
+                "Unclear": found["unclear"].sum(),
                 "ARI": f"{found['ari'].mean():.2f}" if truth > 1 else "",
+                "Names what varies": f"{named.sum():.0f} of {len(named)}" if len(named) else "",
             }
         )
-    yield "score", pd.DataFrame(rows)
+    return pd.DataFrame(rows)
+
+
+def tables(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
+    yield "borders", _simulated(scale, jobs)
+    yield "least-step", _least_steps(scale, jobs)

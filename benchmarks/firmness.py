@@ -18,6 +18,9 @@ from benchmarks.runner import Task, replications, run, seeds
 from benchmarks.ties import TIED
 from geospclust import runtime
 
+_SLOW = ("Ames", "Belgium", "King County", "Lucas", "Taxi", "Medicaid 2014", "Medicaid 2015")
+_QUICK = [name for name in real.NAMES if name not in (*_SLOW, "Medicaid 2016")]
+
 
 def _answer(model: gsc.SpatialClusterRegressor) -> Task:
     """The verdict on borders. Telling drift from uniform takes a further fit, and is left out."""
@@ -60,8 +63,11 @@ def _of(found: pd.Series) -> str:
 
 
 def tables(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
-    names = (*real.NAMES, "Ames")
-    tasks = [{"data": d, "seed": s} for s in seeds(replications(8, scale)) for d in names]
+    tasks = [
+        {"data": data, "seed": seed}
+        for data in (*_QUICK, *_SLOW)
+        for seed in seeds(replications(8 if data in _QUICK else 4, scale))
+    ]
     rows = [
         {
             "Data": data,
@@ -79,8 +85,8 @@ def tables(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
 
 
 def false_borders(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
-    some = seeds(replications(10, scale))
-    tasks = [{"design": d, "given": False, "seed": s} for s in some for d in TIED]
+    some = seeds(replications(5, scale))
+    tasks = [{"design": d, "seed": s} for s in some for d in TIED]
     rows = [
         (
             design.capitalize().replace("tweedie", "Tweedie"),
@@ -91,9 +97,8 @@ def false_borders(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]
     ]
     tasks = [
         {"data": data, "yes_or_no": bool(seed % 2), "seed": seed}
-        for seed in seeds(replications(6, scale))
-        for data in real.NAMES
-        if data not in ("Medicaid 2015", "Medicaid 2016")
+        for seed in seeds(replications(4, scale))
+        for data in _QUICK
     ]
     for yes_or_no, part in run(dealt, tasks, jobs).groupby("yes_or_no"):
         name = "Real responses, dealt at random" + ", cut into yes and no" * yes_or_no

@@ -11,7 +11,7 @@ import pandas as pd
 import geospclust as gsc
 from benchmarks import peers, published, real
 from benchmarks.real import DATA
-from benchmarks.runner import FIRST_SEED, Task, run
+from benchmarks.runner import Task, run
 from geospclust.inputs.training import Given
 from geospclust.parallel import on_cores
 from geospclust.validation.comparison import Rivals
@@ -92,14 +92,6 @@ def held_out(data: str, method: str) -> Task:
     return _flat(score(study, splits, predicted, True)[0])
 
 
-def refits(count: int) -> Task:
-    X, y, _ = load("King County")
-    found = gsc.stability(
-        gsc.SpatialClusterRegressor(3), X, y, n_refits=count, random_state=FIRST_SEED, n_jobs=-1
-    )
-    return {"mean": found.mean_ari, "least": found.ari.min(), "most": found.ari.max()}
-
-
 def _cell(row: pd.Series, measure: str) -> str:
     style = ",.0f" if measure == "mae_original" else ".3f"
     error = f" ({row[f'{measure}_se']:{style}})" if f"{measure}_se" in row else ""
@@ -123,15 +115,6 @@ def tables(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
     yield "king-county", pd.DataFrame(rows)
 
     yield from other_houses(jobs)
-
-
-def stability(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
-    ari = run(refits, [{"count": 10}])[["mean", "least", "most"]].map("{:.3f}".format)
-    paper = pd.DataFrame([["0.962", "0.929", "0.986"]], columns=ari.columns)
-    yield (
-        "stability",
-        pd.concat([ari, paper]).set_axis(["default solver", "paper"]).reset_index(names="ARI"),
-    )
 
 
 def other_houses(jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:

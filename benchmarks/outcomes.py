@@ -1,148 +1,54 @@
-"""Counts, yes/no responses and prediction intervals."""
+"""Prediction intervals, and predictions of real counts."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 
-import geopandas as gpd
 import numpy as np
 import pandas as pd
 from sklearn.linear_model import PoissonRegressor
 from sklearn.metrics import mean_poisson_deviance
 
 import geospclust as gsc
-from benchmarks import peers
-from benchmarks.houses import DATA
-from benchmarks.runner import FIRST_SEED, Task, fit, model_accuracy, run, seeds, with_error
-from benchmarks.worlds import draw
-from geospclust.model.families import FAMILIES
+from benchmarks import real
+from benchmarks.runner import FIRST_SEED, Task, fit, replications, run, seeds
+from benchmarks.worlds import draw, family_of
+
+_DESIGNS = ("balanced-weak", "nl-iid", "unequal noise", "poisson")
 
 
-def family_fit(family: str, method: str, seed: int) -> Task:
-    world = draw(family, seed)
-    if method == "mgwr":
-        mean, found = peers.mgwr_predict(world, family), {}
-    else:
-        model = fit(world, seed, family=family)
-        mean, found = model.predict(world.test), model_accuracy(world, model)
-    observed, deviance = world.test["y"].to_numpy(float), FAMILIES[family].mean_deviance
-    return found | {
-        "deviance": deviance(observed, mean),
-        "best": deviance(observed, world.test["true_mean"].to_numpy()),
-    }
-
-
-def coverage(design: str, seed: int) -> Task:
+def interval_cover(design: str, seed: int) -> Task:
     world = draw(design, seed)
-    lower, upper = (
-        fit(world, seed, family=design if design == "poisson" else "gaussian")
-        .predict_interval(world.test)
-        .T
-    )
+    lower, upper = fit(world, seed, family=family_of(design)).predict_interval(world.test).T
     inside = world.test["y"].between(lower, upper)
-    return {"all": inside.mean()} | {
-        f"region {k}": v for k, v in inside.groupby(world.test["true_region"]).mean().items()
-    }
+    by_region = inside.groupby(world.test["true_region"]).mean()
+    return {"All": inside.mean()} | {f"Region {k}": share for k, share in by_region.items()}
 
 
-def real_counts(data: str) -> Task:
-    rows = gpd.read_file(DATA / f"{data}.gpkg")
-    if data == "nc_sids":
-        X, y, exposure = (
-            rows[["geometry"]].assign(non_white=rows["NWBIR74"] / rows["BIR74"]),
-            rows["SID74"],
-            rows["BIR74"],
-        )
-    else:
-        X, y, exposure = (
-            rows[["OCC_TEC", "OWNH", "POP65", "UNEMP", "geometry"]],
-            rows["db2564"],
-            rows["eb2564"],
-        )
-    cv, offset, found = gsc.SpatialBlockKFold(random_state=FIRST_SEED), np.log(exposure), {}
-    for name, smooth in (("auto", False), ("auto, spatial effect", True)):
-        model = gsc.SpatialClusterRegressor(
-            family="poisson", spatial_effect=smooth, random_state=FIRST_SEED
-        )
-        found[name] = gsc.evaluate(model, X, y, offset=offset, cv=cv).metrics.loc[
-            "deviance", "value"
-        ]
-    x, mean = X.drop(columns="geometry").to_numpy(), np.empty(len(y))
-    x = (x - x.mean(axis=0)) / x.std(axis=0)
-    for train, test in cv.split(X):
+def real_counts(data: str, seed: int) -> Task:
+    """Held-out deviance, beside that of a GLM on the same folds."""
+    rows, folds = real.load(data), gsc.SpatialBlockKFold(random_state=seed)
+    model = gsc.SpatialClusterRegressor(family="poisson", random_state=FIRST_SEED)
+    ours = gsc.evaluate(model, rows.X, rows.y, **rows.arguments, cv=folds).metrics
+    x, exposure = rows.X.drop(columns="geometry").to_numpy(), np.exp(rows.arguments["offset"])
+    x, mean = (x - x.mean(axis=0)) / x.std(axis=0), np.empty(len(x))
+    for train, test in folds.split(rows.X):
         glm = PoissonRegressor(alpha=0, solver="newton-cholesky")
-        glm.fit(x[train], (y / exposure).iloc[train], sample_weight=exposure.iloc[train])
+        glm.fit(x[train], (rows.y / exposure).iloc[train], sample_weight=exposure.iloc[train])
         mean[test] = glm.predict(x[test]) * exposure.iloc[test]
-    whole = model.set_params(spatial_effect=False).fit(X, y, offset=offset)
-    found |= {
-        "Poisson GLM": mean_poisson_deviance(y, mean),
-        "Dispersion": whole.diagnostics().loc["all", "dispersion"],
-    }
-    return {name: f"{value:.3f}" for name, value in found.items()} | {"Regions": whole.n_regions_}
+    theirs = mean_poisson_deviance(rows.y, mean)
+    return {"Default": ours.loc["deviance", "value"], "Poisson GLM": theirs}
+
+
+def _means(found: pd.DataFrame, by: str, style: str) -> pd.DataFrame:
+    means = found.drop(columns="seed").groupby(by, sort=False).mean()
+    return means.map(style.format, na_action="ignore").reset_index(names=by.capitalize())
 
 
 def tables(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
-    many, few = seeds(max(round(20 * scale), 2)), seeds(max(round(2 * scale), 2))
-    tasks = [
-        {"family": family, "method": method, "seed": seed}
-        for family in ("binomial", "poisson")
-        for method, some in (("default", many), ("mgwr", few))
-        for seed in some
-    ]
-    rows = []
-    for family, part in run(family_fit, tasks, jobs).groupby("family"):
-        ours, paired = part[part["method"] == "default"], part[part["seed"].isin(few)]
-        deviance = paired.groupby("method")["deviance"].agg(with_error)
-        wrong = ours["misclassified"]
-        rows.append(
-            [
-                family,
-                with_error(wrong),
-                f"{wrong.max():.3f}",
-                *deviance[["default", "mgwr"]],
-                f"{paired['best'].mean():.3f}",
-            ]
-        )
-    yield (
-        "families",
-        pd.DataFrame(
-            rows,
-            columns=[
-                "Family",
-                "Misclassified",
-                "Worst",
-                "Deviance",
-                "mgwr's",
-                "Deviance of the true model",
-            ],
-        ),
-    )
+    tasks = [{"design": d, "seed": s} for d in _DESIGNS for s in seeds(replications(5, scale))]
+    yield "intervals", _means(run(interval_cover, tasks, jobs), "design", "{:.0%}")
 
-    designs = [
-        "balanced-strong",
-        "unbalanced-strong",
-        "balanced-weak",
-        "l-iid",
-        "nl-iid",
-        "unequal noise",
-        "poisson",
-    ]
-    found = run(
-        coverage,
-        [{"design": d, "seed": s} for d in designs for s in seeds(max(round(10 * scale), 2))],
-        jobs,
-    )
-    yield (
-        "intervals",
-        found.drop(columns="seed")
-        .groupby("design", sort=False)
-        .agg(with_error)
-        .reset_index(names="Design"),
-    )
-
-    yield (
-        "real-counts",
-        run(real_counts, [{"data": d} for d in ("tokyo_mortality", "nc_sids")], jobs).rename(
-            columns={"data": "Data"}
-        ),
-    )
+    some = seeds(replications(4, scale))
+    tasks = [{"data": d, "seed": s} for d in ("Tokyo", "NC SIDS") for s in some]
+    yield "real-counts", _means(run(real_counts, tasks, jobs), "data", "{:.2f}")

@@ -1,4 +1,4 @@
-"""Panels and series of sales: borders that come and go, the index, and forecasts."""
+"""Panels and series of sales: borders that come and go, and forecasts."""
 
 from __future__ import annotations
 
@@ -53,33 +53,12 @@ def brief_border(kind: str, step: float, seed: int) -> Task:
 
 
 def sales(name: str) -> tuple[real.Real, pd.Series]:
-    """A real file with its time as such, and each row's period in a regression with dummies."""
+    """A real file with its time as such, and each row's period."""
     rows, column = real.load(name), {"Lucas": "syear", "King County": "date"}.get(name, "year")
     when = rows.whole[column]
     period = when.dt.to_period("M") if name == "King County" else when.astype(int)
     X = rows.X.drop(columns=column, errors="ignore")
     return replace(rows, X=X, arguments={"time": when}), period
-
-
-def index_beside_dummies(name: str) -> Task:
-    """The regression has a cubic in each number's rank; or else a level for each of few values."""
-    rows, period = sales(name)
-    ours = rows.fit(0).trend().groupby("time")["index"].mean().to_numpy()
-    X, dummies = pd.DataFrame(rows.X.drop(columns="geometry")), pd.get_dummies(period)
-    count, found = dummies.shape[1], {}
-    centring = np.eye(count) - dummies.mean().to_numpy()
-    for form, most in (("cubics", 2), ("levels", 200)):
-        numbers = X.select_dtypes("number").loc[:, X.nunique() > most].rank(pct=True)
-        others = pd.get_dummies(X.drop(columns=list(numbers)).astype(str), drop_first=True)
-        table = pd.concat([dummies, numbers, numbers**2, numbers**3, others], axis=1)
-        table = table.to_numpy(float)
-        solver = np.linalg.pinv(table.T @ table, 1e-11)
-        weights = solver @ table.T @ rows.y
-        covariance = solver[:count, :count] * np.var(rows.y - table @ weights)
-        error = np.sqrt(np.diag(centring @ covariance @ centring.T))
-        inside = np.abs(centring @ (ours - weights[:count])) <= 1.96 * error
-        found[form] = f"{inside.sum()} of {count}"
-    return found
 
 
 def lucas_last_year() -> Task:
@@ -120,12 +99,12 @@ def tables(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
     rows, some = [], seeds(replications(20, scale))
     for kind in KINDS:
         cells = [kind]
-        for step in (0, 2, 3):
+        for step in (0, 2):
             found = run(brief_border, [{"kind": kind, "step": step, "seed": s} for s in some], jobs)
             counted = (found["ari"] > 0.7) & found["dated"] if step else found["k"] > 1
             cells.append(f"{counted.sum()} of {len(some)}")
         rows.append(cells)
-    headings = ["World", "False borders", "Step of 2: found and dated", "Step of 3"]
+    headings = ["World", "False borders", "Step of 2: found and dated"]
     yield "panels", pd.DataFrame(rows, columns=headings)
 
     medicaid, lucas = run(medicaid_panel, [{}]).iloc[0], run(lucas_last_year, [{}]).iloc[0]
@@ -135,9 +114,4 @@ def tables(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
         "Lucas, 1998 from the earlier years: median ratio and COD": lucas["ours"],
         "The same for LightGBM, given a straight trend": lucas["peer"],
     }
-    for row in run(
-        index_beside_dummies, [{"name": n} for n in ("Lucas", "King County")], jobs
-    ).itertuples():
-        within = f"{row.cubics} with cubics, {row.levels} with levels"
-        checks[f"{row.name}: index within the dummies' bounds"] = within
     yield "time-checks", pd.DataFrame(checks.items(), columns=["Check", "Result"])

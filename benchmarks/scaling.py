@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 
 import geopandas as gpd
-import numpy as np
 import pandas as pd
 import shapely
 
@@ -19,7 +18,7 @@ from benchmarks.shapes import World, cells
 from benchmarks.speed import CORES, seconds
 from benchmarks.worlds import draw
 
-_MILLION = 1_000_000  # with more rows, only the fit and its results are timed
+_MILLION = 1_000_000
 
 
 def _whole_job(n: int, variant: str) -> Task:
@@ -47,10 +46,9 @@ def _whole_job(n: int, variant: str) -> Task:
     times["Moran's I"] = seconds(model.diagnostics)
     found = times | {"Total": sum(times.values())}
     found["GB"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    if n <= _MILLION:
-        found["Predict"] = seconds(model.predict, data.train)
-        table = peers.with_coordinates(data.train[data.features].set_geometry(points))
-        found["LightGBM"] = seconds(peers.lightgbm(CORES).fit, table, data.train["y"])
+    found["Predict"] = seconds(model.predict, data.train)
+    table = peers.with_coordinates(data.train[data.features].set_geometry(points))
+    found["LightGBM"] = seconds(peers.lightgbm(CORES).fit, table, data.train["y"])
     return found | model_accuracy(data, model)
 
 
@@ -62,16 +60,16 @@ def whole_job(n: int, variant: str) -> Task:
 
 def tables(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
     sizes = {
-        "plain": (100_000, _MILLION, 10 * _MILLION),
-        "spatial effect": (100_000, _MILLION),
+        "plain": (100_000, _MILLION),
+        "spatial effect": (_MILLION,),
         "auto": (_MILLION,),
         "200 covariates": (20_000,),
         "polygons, queen": (50_000,),
     }
     found = run(whole_job, [{"n": n, "variant": v} for v, each in sizes.items() for n in each])
     found["Ratio"] = found["Total"] / found["LightGBM"]
-    names = ["Fit", "Polygons", "Moran's I", "Total", "LightGBM", "Ratio", "GB", "Predict"]
-    table = found[names].map(lambda value: "" if np.isnan(value) else f"{value:.1f}")
+    names = ["Total", "LightGBM", "Ratio", "GB", "Predict"]
+    table = found[names].map("{:.1f}".format)
     table.insert(0, "Rows", found["n"].map("{:,}".format))
     table.insert(0, "Job", found["variant"])
     yield "scale", table.assign(Misclassified=found["misclassified"].map("{:.2%}".format))

@@ -14,11 +14,7 @@ from benchmarks import real
 from benchmarks.runner import Task, replications, run, seeds
 from benchmarks.worlds import draw
 
-WORLDS = (
-    *(f"rough, {kind}" for kind in ("plain", "t noise", "uneven noise", "skewed level")),
-    "random slopes",
-    "MGWR surfaces",
-)
+WORLDS = ("rough, plain", "rough, uneven noise", "random slopes")
 FILES = ("NCOVR", "Berlin", "Las Rosas", "Italy", "Ames", "Taxi", "Lucas", "King County")
 _MEDICAID = ["poverty", "hispanic", "log_density"]
 _FRESH = 1000  # added to the usual seeds, whose cuts were studied while the test was designed

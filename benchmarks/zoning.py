@@ -13,10 +13,8 @@ from sklearn.cluster import KMeans
 import geospclust as gsc
 from benchmarks import real
 from benchmarks.runner import FIRST_SEED, Task, replications, run, seeds
-from benchmarks.worlds import draw
 from geospclust.model.families import FAMILIES
 from geospclust.spatial.links import jittered, links_of, triangulated
-from geospclust.validation.stability import matched
 
 _HELD_OUT = {"King County": 1 / 4, "Belgium": 1 / 3}
 _ZONES = {"King County": 10, "Belgium": 5}
@@ -115,27 +113,13 @@ def covered(learned: bool, follows: bool, seed: int) -> Task:
     return {"share": truth.between(table["rel_lower"], table["rel_upper"]).mean()}
 
 
-def planted_units(seed: int) -> Task:
-    world = draw("whole ZIP codes", seed)
-    model = gsc.SpatialClusterRegressor(4, random_state=seed)
-    model.fit(world.train[[*world.features, "unit", "geometry"]], world.train["y"], units="unit")
-    truth = world.test["true_region"].to_numpy()
-    return {"share": np.mean(matched(model.predict_region(world.test), truth) != truth)}
+def refits(count: int) -> Task:
+    rows, model = real.load("King County"), gsc.SpatialClusterRegressor(3)
+    found = gsc.stability(model, rows.X, rows.y, n_refits=count, random_state=FIRST_SEED, n_jobs=-1)
+    return {"ari": found.mean_ari}
 
 
-def rejected(design: str, seed: int) -> Task:
-    """The zones are the true regions or, where there is only one, those of another world."""
-    world = draw(design, seed, 1000)
-    zones = world.train["true_region"]
-    if world.n_regions == 1:
-        x, y = world.train.get_coordinates().to_numpy().T
-        zones = x > 0.5 + 0.12 * np.sin(7 * y + seed)
-    X = world.train[[*world.features, "geometry"]]
-    model = gsc.SpatialClusterRegressor().fit(X, world.train["y"], zones=zones)
-    return {"share": model.zone_test_.p_value < 0.05}
-
-
-def tables(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
+def _losses(jobs: int) -> pd.DataFrame:
     loss = run(zoned, [{"data": d, "method": m} for d in _ZONES for m in METHODS], jobs)
     loss = loss.pivot(index="method", columns="data", values="loss").loc[list(METHODS)]
     gain = loss["Belgium"].iloc[0] - loss["Belgium"]
@@ -146,24 +130,10 @@ def tables(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
             "{:.0%}".format
         ),
     }
-    yield "zoning", pd.DataFrame(columns).reset_index(names="Model")
-
-    checks = {
-        "Planted ZIP-code regions with `units`: new rows misclassified": run(
-            planted_units, [{"seed": s} for s in seeds(replications(10, scale))], jobs
-        )
-    }
-    for design in ("random slopes", "MGWR surfaces", "short-range noise", "drift, jump of 0.7"):
-        tasks = [{"design": design, "seed": s} for s in seeds(replications(100, scale))]
-        border = "the true" if "jump" in design else "a false"
-        checks[f"`zone_test_` rejects at 5%: {border} border; {design}"] = run(
-            rejected, tasks, jobs
-        )
-    rows = [(name, len(found), f"{found['share'].mean():.1%}") for name, found in checks.items()]
-    yield "zoning-checks", pd.DataFrame(rows, columns=["Check", "Replications", "Result"])
+    return pd.DataFrame(columns).reset_index(names="Model")
 
 
-def shapes(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
+def _shapes(scale: float, jobs: int) -> pd.DataFrame:
     tasks = [
         {"data": data, "contiguous": contiguous, "seed": s}
         for contiguous in (False, True)
@@ -178,8 +148,10 @@ def shapes(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
         "Links cut": means["cut"].map("{:.3f}".format),
         "Captured": (means["gain"] / means["most"]).map("{:.2f}".format),
     }
-    yield "zone-shapes", pd.DataFrame(columns)
+    return pd.DataFrame(columns)
 
+
+def _checks(scale: float, jobs: int) -> pd.DataFrame:
     slopes = run(other_half, [{"seed": s} for s in seeds(replications(6, scale))], jobs)
     mean = f"{slopes['slope'].mean():.2f}"
     rows = [("Slope of held-out actual over expected on `relativity`", len(slopes), mean)]
@@ -192,4 +164,13 @@ def shapes(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
             f"{'learned' if learned else 'given'} zones{', correlated with a covariate' * follows}"
         )
         rows.append((f"95% bounds cover: {zones}", len(found), f"{found['share'].mean():.0%}"))
-    yield "relativities", pd.DataFrame(rows, columns=["Check", "Replications", "Result"])
+    count = replications(10, scale)
+    ari = run(refits, [{"count": count}])["ari"].item()
+    rows.append(("Three zones of King County: ARI with refits on 85% of it", count, f"{ari:.2f}"))
+    return pd.DataFrame(rows, columns=["Check", "Replications", "Result"])
+
+
+def tables(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
+    yield "zone-losses", _losses(jobs)
+    yield "zone-shapes", _shapes(scale, jobs)
+    yield "zone-checks", _checks(scale, jobs)

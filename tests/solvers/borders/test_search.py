@@ -169,7 +169,7 @@ def test_medicaid_has_borders_along_state_lines(year, on_lines):
 
 def test_steps_planted_along_state_lines_are_found_and_other_lines_are_not():
     real_file("ncovr.gpkg")
-    found = finding.planted("NCOVR", 30, 200)
+    found = finding.planted(30, 200)
     assert found["followed"] > 0.8 and found["unplanted"] < 0.05
 
 
