@@ -85,7 +85,7 @@ class Weights:
 
         def variances(some: slice) -> Tensor:
             factor = self.factor[..., some.start :, some.start :]
-            unit = torch.eye(factor.shape[-1], some.stop - some.start).to(factor)
+            unit = factor.new_zeros(factor.shape[-1], some.stop - some.start).fill_diagonal_(1)
             return torch.linalg.solve_triangular(factor, unit, upper=False).square_().sum(-2)
 
         blocks = pieces(self.factor.shape[-1], _BLOCK)

@@ -80,6 +80,16 @@ def test_the_evidence_and_what_some_weights_add_to_it_equal_normal_densities():
     assert weights.needed(off, np.array([[1.0, -1.0]])) == pytest.approx(lost)
 
 
+@pytest.mark.parametrize("width", [1, 7, 300])
+def test_the_measured_shares_are_the_diagonal_of_the_hat_matrix(width):
+    rng = np.random.default_rng(200)
+    x, prior = rng.normal(size=(2, 50, width)), rng.uniform(0.01, 1, (2, width))
+    gram = x.mT @ x
+    hat = np.linalg.solve(gram + np.eye(width) / prior[:, None], gram)
+    found = Weights(gram, np.zeros((2, width)), prior).measured
+    np.testing.assert_allclose(found, hat.diagonal(axis1=1, axis2=2), atol=1e-9)
+
+
 def test_mackays_updates_recover_each_groups_variance():
     spread, group = np.repeat([0.1, 2.0], 200), np.repeat([0, 1], 200)
     truth, noise = draw(2, 400).numpy()

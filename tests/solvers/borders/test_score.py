@@ -58,6 +58,20 @@ def test_with_every_earlier_place_the_innovations_give_the_exact_likelihood(repe
     assert found.log_density(values) == pytest.approx(exact, rel=1e-3)
 
 
+@pytest.mark.parametrize("orders", [1, 4])
+@pytest.mark.parametrize("repeats", [1, 3])
+def test_the_gram_matrix_is_that_of_the_innovations(repeats, orders):
+    rng = np.random.default_rng(200)
+    points, site = rng.uniform(size=(2100, 2)), np.arange(2100).repeat(repeats)
+    columns, noise = rng.normal(size=(len(site), 5)), gaussian(np.ones(len(site)))
+    places = Places(points, site, np.zeros((len(site), 0)), 0, orders, rng)
+    residual = columns[:, 0] + np.sin(20 * points[site, 0])
+    innovations = Innovations(places, first_roughness(places, residual, noise, 1.0), noise)
+    scale = rng.uniform(size=len(innovations(residual)))
+    whole = scale[:, None] * innovations(columns)
+    np.testing.assert_allclose(innovations.gram(columns, scale), whole.T @ whole, atol=1e-8)
+
+
 def learned_from(places, values):
     noise = gaussian(np.ones(len(values)))
     roughness = first_roughness(places, values, noise, 1.0)
