@@ -43,6 +43,14 @@ def test_the_step_is_signed_and_leaves_out_the_drift(stepped):
     assert border["real"] and border["p_value"] == pytest.approx(stepped.zone_test_.p_value, 0.5)
 
 
+def test_the_test_of_two_zones_is_that_of_their_border_though_the_common_curve_misfits():
+    rows, u, _ = sloping(lambda v: 0)
+    rows["a"] = np.random.default_rng(202).standard_t(2, len(rows))
+    rows["y"] += rows["a"]
+    model = given(rows, u > 0.7)
+    assert 0.001 < model.zone_test_.p_value == pytest.approx(model.borders_["p_value"][0], 0.002)
+
+
 def test_the_picture_shows_the_step_as_a_gap(stepped):
     ax = stepped.plot("border")
     left, right = (line.get_xydata() for line in ax.lines[:2])

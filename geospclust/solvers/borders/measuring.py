@@ -15,6 +15,7 @@ from scipy import sparse, stats
 from scipy.spatial import KDTree
 
 from geospclust.model.problem import Problem
+from geospclust.model.weights import Weights
 from geospclust.runtime import search_rng
 from geospclust.solvers.borders.patches import Patches
 from geospclust.solvers.borders.sample import Sample
@@ -160,6 +161,23 @@ class Gauge:
         length = np.sqrt(gram.diagonal().clip(1e-12))
         return along / length, gram / length / length[:, None], np.r_[-1, free], length
 
+    def _differences(self) -> tuple[np.ndarray, np.ndarray]:
+        """The scores and their variance for each other region's jumps from the first.
+
+        A line that all regions share is integrated out. Else the common function's own misfit
+        would count as a difference, by an amount that depends on which region is first.
+        """
+        score, variance, columns, length = self._jumps
+        each = np.eye(len(columns))
+        common = np.tile(each, (len(self.regions), 1)) * length[:, None]
+        common /= np.linalg.norm(common, axis=0)
+        cross = variance @ common
+        shared = Weights(common.T @ cross, score @ common, np.full(len(each), 10 / _RANK))
+        others = slice(len(columns), None)
+        half = shared.whitened(cross[others].T).numpy()
+        score = score[others] - cross[others] @ shared.mean.numpy()
+        return score, variance[others, others] - half.T @ half
+
     def _tests(
         self, score: np.ndarray, variance: np.ndarray, owner: np.ndarray
     ) -> tuple[Wald, Wald]:
@@ -173,8 +191,7 @@ class Gauge:
 
         ``covariates`` numbers the covariate of each column. The level is -1.
         """
-        score, variance, columns, _ = self._jumps
-        score, variance = score[len(columns) :], variance[len(columns) :, len(columns) :]
+        (score, variance), columns = self._differences(), self._jumps[2]
         owner = np.tile(np.r_[covariates, -1][columns], len(self.regions) - 1)
         overall, whole = self._tests(score, variance, owner)
         return overall, {
