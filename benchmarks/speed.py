@@ -100,7 +100,7 @@ def commands(reps: int) -> Task:
 
 
 def ratios(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
-    task = [{"reps": replications(5, scale)}]
+    task = [{"reps": replications(3, scale)}]
     a, b, c = (run(function, task).iloc[0] for function in (small, county, commands))
     rows = [
         ("NL-IID, n=1200, K=3", a["fit"], "mgwr, search and fit", a["mgwr"]),
