@@ -15,9 +15,8 @@ from scipy import sparse, stats
 from scipy.spatial import KDTree
 
 from geospclust.model.problem import Problem
-from geospclust.model.weights import Weights
 from geospclust.runtime import search_rng
-from geospclust.solvers.borders.patches import Patches
+from geospclust.solvers.borders.patches import Patches, marginalised
 from geospclust.solvers.borders.sample import Sample
 from geospclust.solvers.latent.columns import by_region
 from geospclust.solvers.latent.evidence import (
@@ -168,15 +167,12 @@ class Gauge:
         would count as a difference, by an amount that depends on which region is first.
         """
         score, variance, columns, length = self._jumps
-        each = np.eye(len(columns))
-        common = np.tile(each, (len(self.regions), 1)) * length[:, None]
-        common /= np.linalg.norm(common, axis=0)
-        cross = variance @ common
-        shared = Weights(common.T @ cross, score @ common, np.full(len(each), 10 / _RANK))
-        others = slice(len(columns), None)
-        half = shared.whitened(cross[others].T).numpy()
-        score = score[others] - cross[others] @ shared.mean.numpy()
-        return score, variance[others, others] - half.T @ half
+        common = np.tile(np.eye(len(columns)), (len(self.regions), 1)) * length[:, None]
+        basis = np.eye(len(score))
+        basis[:, : len(columns)] = common / np.linalg.norm(common, axis=0)
+        normal = basis.T @ np.c_[variance @ basis, score]
+        normal = marginalised(normal, np.arange(len(score)) < len(columns), 10 / _RANK)
+        return normal[:, -1], normal[:, :-1]
 
     def _tests(
         self, score: np.ndarray, variance: np.ndarray, owner: np.ndarray

@@ -81,19 +81,19 @@ class Patches:
         group = np.r_[np.full(jumps, -1), self.group]
         information = np.bincount(self.group, normal.diagonal()[jumps:]) / np.bincount(self.group)
         first = _FIRST / information.clip(1 / VAGUE)
-        variances = _fitted(_without(normal, group < 0, VAGUE), self.group, first)
+        variances = _fitted(marginalised(normal, group < 0, VAGUE), self.group, first)
 
         is_own = (group >= 0) & (group < width)
-        normal, group = _without(normal, is_own, variances[group[is_own]]), group[~is_own]
+        normal, group = marginalised(normal, is_own, variances[group[is_own]]), group[~is_own]
         if doubted.any():
             kept = np.r_[np.flatnonzero(~doubted), jumps : len(group)]
-            plain = _without(normal[kept][:, [*kept, -1]], group[kept] < 0, VAGUE)
+            plain = marginalised(normal[kept][:, [*kept, -1]], group[kept] < 0, VAGUE)
             variances[width:] = _fitted(plain, group[jumps:] - width, variances[width:])
-        normal = _without(normal, group >= 0, variances[group[jumps:]])
+        normal = marginalised(normal, group >= 0, variances[group[jumps:]])
         return normal[:, :-1], normal[:, -1]
 
 
-def _without(normal: np.ndarray, gone: np.ndarray, prior: np.ndarray | float) -> np.ndarray:
+def marginalised(normal: np.ndarray, gone: np.ndarray, prior: np.ndarray | float) -> np.ndarray:
     """Integrate some weights out of normal equations, whose last column is the right-hand side."""
     theirs, kept = normal[gone], np.r_[~gone, True]
     variances = np.full(len(theirs), prior)
