@@ -162,9 +162,12 @@ class Sample(Observed):
 
         prior = self._expert.prior
         spread = (prior.common + prior.deviation[0]).cpu().numpy()
-        kind = np.r_[prior.kind.cpu().numpy(), int(prior.kind.max()) + 1]  # the last, the terms'
-        group = np.r_[prior.group[self._used].cpu().numpy(), np.full(count, len(kind) - 1)]
-        grouping = np.r_[spread.clip(1e-4), 0.1], group, kind
+        # Each term has a variance of its own, as its jump has. Otherwise any regions at all would
+        # gain, by lending one to a coefficient that is much larger than the rest.
+        own = np.arange(count)
+        kind = np.r_[prior.kind.cpu().numpy(), int(prior.kind.max()) + 1 + own]
+        group = np.r_[prior.group[self._used].cpu().numpy(), len(spread) + own]
+        grouping = np.r_[spread.clip(1e-4), np.full(count, 0.1)], group, kind
         common = self._common(self._units, self.terms)
         return Columns(common, grouping, basis, self.site, self.terms, sizes)
 

@@ -26,7 +26,13 @@ from geospclust.solvers.borders.codes import (
     prior_odds,
 )
 from geospclust.solvers.borders.sample import Sample
-from geospclust.solvers.latent.evidence import Fit, Linearised, settled, with_latent_response
+from geospclust.solvers.latent.evidence import (
+    SETTLED,
+    Fit,
+    Linearised,
+    settled,
+    with_latent_response,
+)
 from geospclust.solvers.settings import EM
 from geospclust.solvers.steps.gate import fit_gate
 from geospclust.solvers.steps.solution import by_unit, new_gate
@@ -83,8 +89,8 @@ class Search:
 
     Attributes
     ----------
-    null : Fit
-        The fit with one region.
+    null, one_region : Fit and Linearised
+        The fit with one region, and the model round it.
     allowed : collection of int
         The numbers of regions now being looked for.
     along : ndarray
@@ -94,6 +100,7 @@ class Search:
     def __init__(self, sample: Sample, least_share: float = 0.0, surcharge: float = 0.0) -> None:
         sample, first = with_latent_response(sample)
         self.null = settled(sample, first, 2 * _ROUNDS)
+        self.one_region = Linearised(sample, self.null)
         self.sample = sample
         self.surcharge = surcharge
         rows = np.bincount(sample.part) / max(_FEWEST_ROWS, least_share * len(sample.part))
@@ -134,6 +141,16 @@ class Search:
         for count, found in self.found.items():
             self.found[count] = replace(found, score=found.score - amount * (count > 1))
 
+    def _rival(self, fit: Fit) -> Fit:
+        """One region, fitted from this partition's variances if those suit it better.
+
+        The variances have local optima, and a partition must not win by having found a better one.
+        """
+        other = self.one_region.refitted(replace(self.null, shared=fit.shared))
+        if other.evidence < self.null.evidence + SETTLED:
+            return self.null
+        return settled(self.sample, other, _ROUNDS)
+
     def _scored(self, fit: Fit | None, gate: float = np.inf) -> Candidate | None:
         """Settle a fit's evidence and take off its cost, which is ``gate`` if that is less."""
         if fit is None:
@@ -143,6 +160,8 @@ class Search:
         owed, best = owed + self.surcharge, self.best
         wanted = owed + max(best.score if best else 0, 0) + HOPELESS
         fit = settled(self.sample, fit, _ROUNDS, wanted)
+        if fit.evidence - owed > self.floor:
+            owed += max(self._rival(fit).evidence - self.null.evidence, 0)
         return Candidate(fit, fit.evidence - owed, gate < traced, {} if gate < traced else followed)
 
     def beside(self, fit: Fit, share: float, terms: int) -> Linearised:

@@ -56,7 +56,7 @@ def _from_levels(
 def _from_drift(search: Search) -> Candidate | None:
     """Let each term in turn jump at a border in place of drifting, and pursue the best."""
     sample = search.sample
-    null, fits = Linearised(sample, search.null), []
+    null, fits = search.one_region, []
     for term, halves in proposals.drift_halves(null).items():
         model = null.with_jump_in(term, _BARE)
         labels = search.spread_out(model, halves, 2)

@@ -31,7 +31,7 @@ _LEAST_JUMP = 1e-4  # a variance that costs an idle term little, and from which 
 _TUNING = 3  # MacKay updates for each pass over the rows
 _LEARNING = 8  # the most passes in which the latent response is learned
 _STILL = 0.02  # change in the latent response, in its standard deviations, at which it holds
-_SETTLED = 1.0  # gain in log evidence from a pass
+SETTLED = 1.0  # gain in log evidence from a pass
 _DENSE = 0.15  # with this share of their entries filled, columns are quicker to multiply in full
 _Rows = TypeVar("_Rows", bound=Observed)
 
@@ -270,7 +270,7 @@ def settled(sample: Observed, start: Fit, passes: int, wanted: float = -np.inf) 
         before, fit = fit, Linearised(sample, fit).refitted(fit)
         best = fit if sample.known_noise or fit.evidence > best.evidence else best
         gain = abs(fit.evidence - before.evidence)
-        if gain < _SETTLED or fit.evidence + gain < wanted:
+        if gain < SETTLED or fit.evidence + gain < wanted:
             break
     return best
 

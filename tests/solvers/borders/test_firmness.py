@@ -77,12 +77,12 @@ def test_the_standard_error_says_how_far_other_draws_move_the_evidence(faint, mo
     assert 0.15 < spread / np.mean([verdict.evidence_se for verdict in verdicts]) < 2
 
 
-@pytest.mark.parametrize("data", ["Italy", "Rain", "Baltimore"])
+@pytest.mark.parametrize("data", ["Italy", "Ames", "Rain", "Baltimore"])
 def test_one_row_less_and_other_draws_find_no_border_in_a_smooth_real_map(data):
     real_file("italy.parquet")
     found = pd.DataFrame([firmness.disturbed(data, seed) for seed in range(200, 203)])
     assert (found["kind"] != "borders").all()
-    if data == "Italy":  # the others have weak candidates, which a search finds only sometimes
+    if data in ("Italy", "Ames"):  # the others have weak candidates, not always found
         assert np.ptp(found["evidence"]) < 5
 
 

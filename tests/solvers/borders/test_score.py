@@ -8,10 +8,12 @@ import pytest
 from scipy import stats
 from scipy.spatial.distance import cdist
 
+import geospclust as gsc
 from geospclust.pipeline.problems import problem_of
 from geospclust.solvers.borders import codes
 from geospclust.solvers.borders.moves import descent
 from geospclust.solvers.borders.sample import Sample
+from geospclust.solvers.borders.search import Search
 from geospclust.solvers.latent.evidence import Fit, Linearised, settled
 from geospclust.solvers.latent.innovations import Innovations, Noise, Roughness, first_roughness
 from geospclust.solvers.latent.places import RANGES, Places
@@ -122,6 +124,29 @@ def test_the_descent_gives_the_gain_that_a_fresh_fit_does(sample):
         assert first.gain == pytest.approx(stage.gain)
         np.testing.assert_allclose(model.with_regions(stage.labels, 2).effects, stage.effects, 1e-5)
     assert len(stage.effects) == 2
+
+
+def patch_round(sample, place):
+    """Labels that set the 30 places nearest to this one apart."""
+    distance = cdist(sample.points[[place]], sample.points)[0]
+    return (distance < np.sort(distance)[30]).astype(int)
+
+
+def test_a_patch_taken_at_random_gains_nothing_where_one_term_outweighs_the_rest():
+    sales = gsc.datasets.load_ames()
+    search = Search(sample_of(sales.assign(y=np.log(sales.pop("price")))))
+    for place in (0, 100, 200):
+        start = search.one_region.with_regions(patch_round(search.sample, place), search.terms)
+        assert settled(search.sample, start, 8).evidence < search.null.evidence + 5
+
+
+def test_a_partition_does_not_win_because_one_region_has_stopped_at_poor_variances(sample):
+    search = Search(sample)
+    start = search.one_region.with_regions(patch_round(sample, 0), 1)
+    poor = replace(search.null, shared=np.full_like(search.null.shared, 100))
+    lost = search.one_region.shared.evidence - Linearised(sample, poor).shared.evidence
+    search.null = replace(poor, evidence=poor.evidence - float(lost))
+    assert lost > 100 and search._scored(start).score < 0
 
 
 def test_the_chances_of_all_partitions_add_up_to_no_more_than_one():
