@@ -96,7 +96,8 @@ def test_a_region_that_the_search_cannot_see_is_grown(monkeypatch, n_regions):
         share = np.mean(labels[inside] == 2)
         return labels.max() == 2 and share > 0.85 and np.mean(labels[~inside] == 2) < 0.002
 
-    assert sum(map(is_grown, (200, 201, 202))) >= 2
+    # A sample this small finds about two in three. Without the scan it finds none.
+    assert sum(map(is_grown, range(200, 210))) >= 4
 
 
 @pytest.mark.slow

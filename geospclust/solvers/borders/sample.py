@@ -164,9 +164,8 @@ class Sample(Observed):
         spread = (prior.common + prior.deviation[0]).cpu().numpy()
         # Each term has a variance of its own, as its jump has. Otherwise any regions at all would
         # gain, by lending one to a coefficient that is much larger than the rest.
-        own = np.arange(count)
-        kind = np.r_[prior.kind.cpu().numpy(), int(prior.kind.max()) + 1 + own]
-        group = np.r_[prior.group[self._used].cpu().numpy(), len(spread) + own]
+        kind = np.r_[prior.kind.cpu().numpy(), np.full(count, int(prior.kind.max()) + 1)]
+        group = np.r_[prior.group[self._used].cpu().numpy(), len(spread) + np.arange(count)]
         grouping = np.r_[spread.clip(1e-4), np.full(count, 0.1)], group, kind
         common = self._common(self._units, self.terms)
         return Columns(common, grouping, basis, self.site, self.terms, sizes)

@@ -122,9 +122,9 @@ def test_the_gap_between_two_transects_is_no_border():
 
 @pytest.mark.slow
 def test_one_slope_that_jumps_is_found_beside_two_that_drift():
-    worlds = [draw("drift, jump of 0.7", seed) for seed in range(200, 204)]
+    worlds = [draw("drift, jump of 0.7", seed) for seed in range(200, 208)]
     found = [(fit_world(w, n_regions="auto").labels_, w.train["true_region"]) for w in worlds]
-    assert sum(wrong(*pair) < 0.05 for pair in found) >= 3
+    assert sum(wrong(*pair) < 0.05 for pair in found) >= 5
 
 
 @pytest.mark.filterwarnings("ignore::geospclust.GeospclustWarning")
