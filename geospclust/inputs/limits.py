@@ -8,6 +8,7 @@ MOST_ROWS = 20_000_000
 MOST_COLUMNS = 1000
 MOST_REGIONS, MOST_ZONES = 50, 200
 ROWS_PER_REGION = 10
+_LEAST_SPREAD = 1e-150  # below this, a variance would round to zero
 
 
 def check_rows(n: int) -> None:
@@ -25,6 +26,16 @@ def check_columns(widths: dict[str, int]) -> None:
         raise InputError(
             f"The covariates encode to {total:,} columns, over the limit of {MOST_COLUMNS:,}; "
             f"{widest!r} takes {widths[widest]:,}. Use fewer covariates or merge rare categories."
+        )
+
+
+def check_spread(spread: float, name: str) -> None:
+    if spread == 0:
+        raise InputError(f"The response {name!r} has one value in every row. Choose another.")
+    if spread < _LEAST_SPREAD:
+        raise InputError(
+            f"The response {name!r} varies by only {spread:.0e}, which is too little to compute "
+            "with. Give it in smaller units."
         )
 
 

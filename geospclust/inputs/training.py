@@ -191,10 +191,7 @@ def prepare(given: Given, family: str, missing: str) -> Prepared:
     groups = read_groups(given.units, given.zones, whole, locations, missing)
     lines = read_lines(given.lines, whole, locations, missing)
     limits.check_regions(1, int(used.sum()))
-    if np.ptp(observed[used]) == 0:
-        raise InputError(
-            f"The response {response.name!r} has one value in every row. Choose another."
-        )
+    limits.check_spread(float(np.ptp(observed[used])), response.name)
     if boundary is not None:
         _check_boundary(locations, table.index)
     if offset is not None:

@@ -42,6 +42,7 @@ def test_a_shuffled_response_or_geometry_is_aligned(rows, model):
         (lambda r: (r, r["y"]), "also among the covariates"),
         (lambda r: (r[["a", "b"]], r["y"]), "no geometry"),
         (lambda r: (r.assign(y=3.0), "y"), "one value"),
+        (lambda r: (r.assign(y=r["y"] * 1e-170), "y"), "too little to compute with"),
         (lambda r: (r.iloc[:15], "y"), "Too few rows"),
         (lambda r: (r.iloc[:0], "y"), "Too few rows"),
         (lambda r: (r, "yy"), "Did you mean 'y'"),
