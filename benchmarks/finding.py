@@ -31,37 +31,16 @@ def neighbours(rows: real.Real) -> np.ndarray:
     return np.stack([np.repeat(np.arange(len(near)), 5), near.ravel()])
 
 
-def _divides(labels: object, pairs: np.ndarray) -> np.ndarray:
+def divides(labels: object, pairs: np.ndarray) -> np.ndarray:
     return np.not_equal(*np.asarray(labels)[pairs])
 
 
 def against_medicaid(rows: real.Real, labels: np.ndarray) -> Task:
     pairs = neighbours(rows)
-    drawn = _divides(labels, pairs)
+    drawn = divides(labels, pairs)
     return {
-        "followed": drawn[_divides(rows.whole["expanded"], pairs)].mean(),
-        "on_lines": _divides(rows.whole["state"], pairs)[drawn].sum() / max(drawn.sum(), 1),
-    }
-
-
-def medicaid(year: int) -> Task:
-    rows = real.load(f"Medicaid {year}")
-    model = rows.fit(0)
-    found = {"k": model.n_regions_, "evidence": model.verdict_.evidence}
-    return found | against_medicaid(rows, model.labels_)
-
-
-def planted(step: float, seed: int) -> Task:
-    """A random third of the states in NCOVR is raised by ``step``."""
-    rows = real.load("NCOVR")
-    unit, pairs = pd.factorize(rows.whole["STATE_NAME"], sort=True)[0], neighbours(rows)
-    raised = (np.random.default_rng(seed).permutation(unit.max() + 1) % 3 == 0)[unit]
-    model = replace(rows, y=rows.y + step * raised).fit(0)
-    ours, true = _divides(model.labels_, pairs), _divides(raised, pairs)
-    return {
-        "found": model.n_regions_ > 1,
-        "followed": ours[true].mean(),
-        "unplanted": ours[_divides(unit, pairs) & ~true].mean(),
+        "followed": drawn[divides(rows.whole["expanded"], pairs)].mean(),
+        "on_lines": divides(rows.whole["state"], pairs)[drawn].sum() / max(drawn.sum(), 1),
     }
 
 

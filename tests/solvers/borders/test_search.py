@@ -162,15 +162,21 @@ def test_a_faint_border_is_found_in_many_rows():
 @pytest.mark.parametrize(("year", "on_lines"), [(2014, 0.65), (2015, 0.8), (2016, 0.8)])
 def test_medicaid_has_borders_along_state_lines(year, on_lines):
     real_file("medicaid.parquet")
-    found = finding.medicaid(year)
-    assert found["evidence"] > 100
+    rows = real.load(f"Medicaid {year}")
+    model = rows.fit(0)
+    found = finding.against_medicaid(rows, model.labels_)
+    assert model.verdict_.evidence > 100
     assert found["followed"] > 0.6 and found["on_lines"] > on_lines
 
 
 def test_steps_planted_along_state_lines_are_found_and_other_lines_are_not():
     real_file("ncovr.gpkg")
-    found = finding.planted(30, 200)
-    assert found["followed"] > 0.8 and found["unplanted"] < 0.05
+    rows = real.load("NCOVR")
+    state = np.unique(rows.whole["STATE_NAME"], return_inverse=True)[1]
+    raised = (np.random.default_rng(200).permutation(state.max() + 1) % 3 == 0)[state]
+    model, pairs = replace(rows, y=rows.y + 30 * raised).fit(0), finding.neighbours(rows)
+    drawn, planted, lines = (finding.divides(v, pairs) for v in (model.labels_, raised, state))
+    assert drawn[planted].mean() > 0.8 and drawn[lines & ~planted].mean() < 0.05
 
 
 @pytest.mark.filterwarnings("ignore::geospclust.GeospclustWarning")
