@@ -32,12 +32,16 @@ def _answer(model: gsc.SpatialClusterRegressor) -> Task:
     }
 
 
-def disturbed(data: str, seed: int) -> Task:
+def disturbed_fit(rows: real.Real, seed: int) -> gsc.SpatialClusterRegressor:
     """A fit with one random row left out, and with other streams behind all the search's draws."""
-    rows = real.load(data)
     left_out = np.random.default_rng(seed).integers(len(rows.y))
     with mock.patch.object(runtime, "_STREAMS", seed):
-        model = rows.take(np.delete(np.arange(len(rows.y)), left_out)).fit(0)
+        return rows.take(np.delete(np.arange(len(rows.y)), left_out)).fit(0)
+
+
+def disturbed(data: str, seed: int) -> Task:
+    rows = real.load(data)
+    model = disturbed_fit(rows, seed)
     labels = model.predict_region(rows.X).tolist() if model.n_regions_ > 1 else None
     return _answer(model) | {"labels": labels}
 

@@ -16,6 +16,7 @@ from sklearn.metrics import adjusted_rand_score
 
 from benchmarks import real
 from benchmarks.finding import against_medicaid, neighbours
+from benchmarks.firmness import disturbed_fit
 from benchmarks.rough import ROUGH
 from benchmarks.runner import Task, replications, run, seeds
 from benchmarks.worlds import draw
@@ -141,6 +142,13 @@ def by_state(data: str, hinted: bool) -> Task:
     return found | (against_medicaid(rows, model.labels_) if "expanded" in rows.whole else {})
 
 
+def known_border(data: str, hinted: bool, seed: int) -> Task:
+    rows = real.load(data)
+    lines = {"lines": rows.whole["state"]} if hinted else {}
+    model = disturbed_fit(replace(rows, arguments=rows.arguments | lines), seed)
+    return against_medicaid(rows, model.predict_region(rows.whole))
+
+
 def _count(hits: pd.Series, total: int | None = None) -> str:
     return f"{hits.sum()} of {len(hits) if total is None else total}"
 
@@ -165,6 +173,12 @@ def tables(scale: float, jobs: int) -> Iterator[tuple[str, pd.DataFrame]]:
         "Processor seconds": found["seconds"].round().astype(int),
     }
     yield "lines-real", pd.DataFrame(columns)
+
+    shares = [over(known_border, ["Medicaid 2014"], 6, hinted=each) for each in (False, True)]
+    table = pd.DataFrame([each["followed"].agg(["min", "mean", "max"]) for each in shares])
+    table = table.map("{:.0%}".format).set_axis(["Least", "Mean", "Most"], axis=1)
+    table.insert(0, "`lines`", ["none", '`"state"`'])
+    yield "lines-range", table
 
     simulated, files = over(no_border, _SMOOTH_WORLDS, 5), over(no_border, _SMOOTH_FILES, 2)
     true, road = over(true_layer, ROUGH, 5), over(open_line, ROUGH, 3)
