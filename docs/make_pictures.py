@@ -33,7 +33,7 @@ def draw_reports(path: Path) -> None:
     with tempfile.TemporaryDirectory() as folder, sync_playwright() as driver:
         browser = driver.chromium.launch(executable_path=shutil.which("chromium"))
         page, tops = browser.new_page(viewport={"width": WIDTH, "height": 900}, offline=True), []
-        for name in ("Medicaid 2015", "King County"):
+        for name in ("Medicaid 2014", "King County"):
             report = Path(folder) / "report.html"
             real.load(name).fit(0, n_jobs=-1).report(report)
             page.goto(report.as_uri())
