@@ -102,11 +102,17 @@ class Prepared:
 
 
 def _usable(lacks: dict[str, np.ndarray], index: pd.Index, missing: str) -> np.ndarray:
-    for what, gap in lacks.items():
-        if gap.any():
-            found = f"No usable {what} in {counted(int(gap.sum()), 'row')} ({listing(index[gap])})."
-            report_gaps(found, missing, "They are left out of the fit, and kept in the results.")
-    return ~np.any(list(lacks.values()), axis=0)
+    usable = ~np.any(list(lacks.values()), axis=0)
+    gaps = [
+        f"No usable {what} in {counted(int(gap.sum()), 'row')} ({listing(index[gap])})."
+        for what, gap in lacks.items()
+        if gap.any()
+    ]
+    if gaps and usable.sum() < limits.ROWS_PER_REGION:
+        raise InputError(f"Too few rows are left to fit. {' '.join(gaps)} Fill in the gaps.")
+    for found in gaps:
+        report_gaps(found, missing, "They are left out of the fit, and kept in the results.")
+    return usable
 
 
 def _check_boundary(locations: Locations, index: pd.Index) -> None:
