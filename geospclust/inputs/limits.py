@@ -53,7 +53,8 @@ def check_regions(count: int, n: int) -> None:
             f"{count} regions are more than the limit of {MOST_REGIONS}. Ask for fewer."
         )
     if n < ROWS_PER_REGION * count:
+        remedy = "Add rows" if n < ROWS_PER_REGION else "Ask for fewer regions or add rows"
         raise InputError(
             f"Too few rows: {counted(n, 'usable row')} for {counted(count, 'region')}, and each "
-            f"region needs at least {ROWS_PER_REGION}. Ask for fewer regions or add rows."
+            f"region needs at least {ROWS_PER_REGION}. {remedy}."
         )

@@ -45,6 +45,7 @@ def test_a_shuffled_response_or_geometry_is_aligned(rows, model):
         (lambda r: (r.assign(y=r["y"] * 1e-170), "y"), "too little to compute with"),
         (lambda r: (r.iloc[:15], "y"), "Too few rows"),
         (lambda r: (r.iloc[:0], "y"), "Too few rows"),
+        (lambda r: (r.iloc[:5], "y"), "at least 10. Add rows"),
         (lambda r: (r.assign(y=np.nan), "y"), "left to fit. No usable response in 300 rows"),
         (lambda r: (r.assign(y=r["y"].iloc[:5]), "y"), "left to fit. No usable response in 295"),
         (lambda r: (r.assign(geometry=r.geometry[:0]), "y"), "left to fit. No usable location"),
